@@ -1,0 +1,26 @@
+.PHONY: demo test lint docs
+
+RUN := PATH="$(CURDIR)/.venv/bin:$$PATH"
+# Three ranks must also run on two cores: let MPICH yield, and Open MPI oversubscribe.
+CROWDED := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=50 \
+	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+
+demo: .venv/with-plot
+	.venv/bin/python demos/demo_lod.py
+
+test: .venv/with-test
+	$(RUN) .venv/bin/python -m pytest -q
+	$(RUN) $(CROWDED) mpiexec -n 2 .venv/bin/python -m pytest -q
+	$(RUN) $(CROWDED) mpiexec -n 3 .venv/bin/python -m pytest -q -m ranks
+
+lint: .venv/with-dev
+	.venv/bin/python -m ruff check .
+	.venv/bin/python -m ruff format --check .
+	.venv/bin/python -m mypy
+
+docs: .venv/with-dev
+	.venv/bin/python -m sphinx -W --keep-going -q docs docs/_build
+
+.venv/with-%: pyproject.toml
+	bash scripts/make_venv.sh $*
+	touch $@

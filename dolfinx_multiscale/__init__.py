@@ -1,0 +1,44 @@
+"""Multiscale methods for waves in heterogeneous media, on DOLFINx.
+
+The names here are the public interface. The subpackages are the library's own and may change.
+"""
+
+from dolfinx_multiscale import _environment  # noqa: F401
+from dolfinx_multiscale.model.boundary import Boundary
+from dolfinx_multiscale.model.media import TwoScale, by_tag, raster
+from dolfinx_multiscale.model.sources import PointSource, Source, SpaceTimeSource, ricker
+from dolfinx_multiscale.solve.eigen import eigenmodes
+from dolfinx_multiscale.solve.norms import error_norm, wave_error
+from dolfinx_multiscale.solve.static import solve_static
+from dolfinx_multiscale.solve.stepper import GeneralizedAlpha, Leapfrog, Newmark, stable_dt
+from dolfinx_multiscale.solve.wave import WaveResult, WaveState, solve_shots, solve_wave, wave_steps
+from dolfinx_multiscale.space.fem import fem_space
+from dolfinx_multiscale.space.space import Space
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Boundary",
+    "GeneralizedAlpha",
+    "Leapfrog",
+    "Newmark",
+    "PointSource",
+    "Source",
+    "Space",
+    "SpaceTimeSource",
+    "TwoScale",
+    "WaveResult",
+    "WaveState",
+    "by_tag",
+    "eigenmodes",
+    "error_norm",
+    "fem_space",
+    "raster",
+    "ricker",
+    "solve_shots",
+    "solve_static",
+    "solve_wave",
+    "stable_dt",
+    "wave_error",
+    "wave_steps",
+]

@@ -1,0 +1,1 @@
+"""Multiscale bases for media without scale separation, one module a method."""

@@ -1,0 +1,1 @@
+"""Checks, MPI helpers and run-time services that know no numerical method."""

@@ -1,0 +1,29 @@
+"""Names for array types, and index arithmetic."""
+
+import numpy as np
+import numpy.typing as npt
+
+Floats = npt.NDArray[np.floating]
+Ints = npt.NDArray[np.integer]
+Bools = npt.NDArray[np.bool_]
+
+
+def offsets(counts: npt.ArrayLike) -> Ints:
+    """Where each of several runs starts, with the total as the last entry."""
+    return np.concatenate(([0], np.cumsum(counts, dtype=np.int64)))
+
+
+def ranges(starts: Ints, counts: Ints) -> Ints:
+    """``arange(start, start + count)`` for each pair, one after the other."""
+    at = offsets(counts)
+    return np.repeat(starts - at[:-1], counts) + np.arange(at[-1])
+
+
+def lexicographic_order(points: Floats, extent: float | None = None) -> Ints:
+    """The stable order of points with x running fastest, blind to rounding errors."""
+    if len(points) == 0:
+        return np.zeros(0, np.int64)
+    shifted = points - points.min(axis=0)
+    extent = extent or shifted.max() or 1.0
+    # The irrational shift keeps the nodes of regular grids away from the steps of floor().
+    return np.lexsort(np.floor(shifted * (2.0**30 / extent) + np.sqrt(0.2)).T)

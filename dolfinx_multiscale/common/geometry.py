@@ -1,0 +1,73 @@
+"""Plain facts about a DOLFINx mesh, as NumPy arrays."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dolfinx_multiscale.common import checks
+from dolfinx_multiscale.common.arrays import Floats, Ints
+from dolfinx_multiscale.common.parallel import reduce_all
+
+SIMPLICES = ("interval", "triangle", "tetrahedron")
+BOXES = ("interval", "quadrilateral", "hexahedron")
+
+
+def check_mesh(name: str, mesh: Any) -> None:
+    """Refuse anything but a mesh that the library can work on."""
+    checks.instance(name, mesh, Mesh, "a dolfinx.mesh.Mesh")
+    if mesh.geometry.x.dtype != np.float64:
+        raise TypeError(f"{name} has {mesh.geometry.x.dtype} coordinates; use dtype=np.float64.")
+    if mesh.topology.cell_name() not in SIMPLICES + BOXES:
+        raise ValueError(
+            f"{name} has {mesh.topology.cell_name()} cells; use intervals, triangles, "
+            "quadrilaterals, tetrahedra or hexahedra."
+        )
+    if mesh.geometry.dim != mesh.topology.dim:
+        raise ValueError(
+            f"{name} has cells of dimension {mesh.topology.dim} in a space of dimension "
+            f"{mesh.geometry.dim}. Create or read it with gdim={mesh.topology.dim}."
+        )
+
+
+def cell_count(mesh: Mesh, ghosts: bool = False) -> int:
+    """The number of cells on this rank."""
+    index_map = mesh.topology.index_map(mesh.topology.dim)
+    return index_map.size_local + (index_map.num_ghosts if ghosts else 0)
+
+
+def cell_vertices(mesh: Mesh) -> Ints:
+    """For each local cell, ghosts too, the rows of its vertices in ``geometry.x``."""
+    return mesh.geometry.dofmaps[0][:, : mesh.ufl_cell().num_vertices]
+
+
+def bounding_box(mesh: Mesh) -> tuple[Floats, Floats]:
+    """The lower and upper corner of the whole mesh. Collective."""
+    axes = mesh.geometry.x.T[: mesh.geometry.dim]
+    ends = [[x.min(initial=np.inf) for x in axes], [-x.max(initial=-np.inf) for x in axes]]
+    lower, upper = reduce_all(mesh.comm, ends, MPI.MIN)
+    return lower, -upper
+
+
+def tolerance(lower: Floats, upper: Floats) -> float:
+    """The distance below which two points of a box are one point, rounded differently."""
+    return float(1e-9 * (upper - lower).max() + 1e-14 * np.abs([lower, upper]).max())
+
+
+def midpoints(mesh: Mesh) -> Floats:
+    """The mean of the vertices of each local cell, ghosts too."""
+    x = np.ascontiguousarray(mesh.geometry.x[:, : mesh.geometry.dim])
+    vertices = cell_vertices(mesh)
+    total = np.zeros((len(vertices), mesh.geometry.dim))
+    for column in vertices.T:
+        total += x.take(column, axis=0)
+    return total / vertices.shape[1]
+
+
+def push_forward(mesh: Mesh, reference: Floats, cells: Ints) -> Floats:
+    """Reference points in each of ``cells``, as ``(cell, point, 3)``."""
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    weights = element.tabulate(0, reference)[0, :, :, 0]
+    return weights @ mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]

@@ -1,0 +1,123 @@
+"""Errors on all ranks at once, and the routing of array rows between ranks."""
+
+import math
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from petsc4py import PETSc
+
+from dolfinx_multiscale.common.arrays import Ints, offsets
+
+
+@contextmanager
+def collective(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate."""
+    error = None
+    try:
+        yield
+    except Exception as caught:
+        if comm.size == 1:
+            raise
+        error = caught
+    if comm.size == 1:
+        return
+    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(_portable(error) if comm.rank == first else None, root=first)
+        raise shared from error
+
+
+def _portable(error: Exception | None) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def petsc_comm(comm: MPI.Comm) -> MPI.Comm:
+    """The communicator for PETSc objects on a mesh, after freeing those that all ranks dropped.
+
+    A mesh's own communicator dies with the mesh, and PETSc could then never collect what is left
+    on it. So a lasting one with the same ranks is taken where there is one.
+    """
+    if comm.Compare(MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT):
+        comm = MPI.COMM_WORLD
+    elif comm.size == 1:
+        comm = MPI.COMM_SELF
+    if comm.size > 1:
+        PETSc.garbage_cleanup(comm)
+    return comm
+
+
+def reduce_all(comm: MPI.Comm, values: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> npt.NDArray[Any]:
+    """An array reduced entry by entry over the ranks."""
+    result = np.array(values, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result
+
+
+def gather_all(comm: MPI.Comm, rows: npt.NDArray[Any]) -> npt.NDArray[Any]:
+    """The rows of all ranks, in the order of the ranks."""
+    return rows if comm.size == 1 else np.concatenate(comm.allgather(rows))
+
+
+def even_split(comm: MPI.Comm, size: int) -> Ints:
+    """Offsets that share ``size`` items out among the ranks."""
+    return np.arange(comm.size + 1) * size // comm.size
+
+
+def swap(
+    comm: MPI.Comm,
+    rows: npt.NDArray[Any],
+    sent: Ints,
+    received: Ints,
+    out: npt.NDArray[Any] | None = None,
+) -> npt.NDArray[Any]:
+    """Send ``sent[r]`` consecutive rows to each rank ``r``, and take ``received[r]`` from it."""
+    if out is None:
+        out = np.empty((int(received.sum()), *rows.shape[1:]), rows.dtype)
+    width = math.prod(rows.shape[1:])
+    comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [out, received * width])
+    return out
+
+
+class Route:
+    """Takes row ``i`` of any array to rank ``destination[i]``, and answers back."""
+
+    def __init__(self, comm: MPI.Comm, destination: Ints) -> None:
+        self._comm = comm
+        self._size = len(destination)
+        # Where nothing leaves any rank, arrays pass through without a copy.
+        self._stays = bool(comm.allreduce(bool((destination == comm.rank).all()), MPI.LAND))
+        if not self._stays:
+            self._order = np.argsort(destination, kind="stable")
+            self._sent = np.bincount(destination, minlength=comm.size)
+            self._received = np.array(comm.alltoall(self._sent.tolist()))
+
+    @classmethod
+    def to_owners(cls, comm: MPI.Comm, indices: Ints, owned: int) -> tuple["Route", Ints]:
+        """The route to the owners of global indices, and the local indices that arrive."""
+        starts = offsets(comm.allgather(owned))
+        route = cls(comm, np.searchsorted(starts, indices, side="right") - 1)
+        return route, route.forward(indices) - starts[comm.rank]
+
+    def forward(self, rows: npt.NDArray[Any]) -> npt.NDArray[Any]:
+        """The rows that arrive here, ordered by their sender."""
+        if self._stays:
+            return rows
+        return swap(self._comm, rows[self._order], self._sent, self._received)
+
+    def back(self, answers: npt.NDArray[Any]) -> npt.NDArray[Any]:
+        """For each row sent, the answer that its receiver gives."""
+        if self._stays:
+            return answers
+        out = np.empty((self._size, *answers.shape[1:]), answers.dtype)
+        out[self._order] = swap(self._comm, answers, self._received, self._sent)
+        return out

@@ -1,0 +1,1 @@
+"""Methods for media with scale separation."""

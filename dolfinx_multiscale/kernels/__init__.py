@@ -1,0 +1,1 @@
+"""Compiled kernels. They see arrays alone: no mesh, no form and no communicator."""

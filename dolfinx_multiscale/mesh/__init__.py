@@ -1,0 +1,1 @@
+"""Mesh pairs, coarse cells and their patches, point location and periodic identification."""

@@ -1,0 +1,1 @@
+"""What a user states: fields, media, boundaries and sources."""

@@ -1,0 +1,1 @@
+"""Time stepping, steady problems, eigenmodes and errors."""

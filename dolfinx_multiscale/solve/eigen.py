@@ -1,0 +1,104 @@
+"""The lowest eigenmodes."""
+
+import numpy as np
+import scipy.linalg
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dolfinx_multiscale.common import checks
+from dolfinx_multiscale.common.arrays import Floats
+from dolfinx_multiscale.common.geometry import bounding_box
+from dolfinx_multiscale.common.parallel import petsc_comm
+from dolfinx_multiscale.common.work import one_blas_thread
+from dolfinx_multiscale.space import matrices
+from dolfinx_multiscale.space.space import Space
+
+
+def eigenmodes(space: Space, n: int) -> tuple[Floats, list[fem.Function]]:
+    """The ``n`` lowest solutions of ``-div(a grad u) = lambda density u``. Collective.
+
+    Damping is left out.
+
+    Returns:
+        The eigenvalues ``lambda``, which are squares of angular frequencies, in ascending order;
+        and their modes, orthonormal in the mass matrix.
+    """
+    checks.instance("space", space, Space, "a space, such as lod_space() returns")
+    if checks.integer("n", n, 1) > space.dim:
+        raise ValueError(f"n must be at most the space's dim = {space.dim}, but is {n}.")
+    comm = petsc_comm(space.function_space.mesh.comm)
+    with one_blas_thread():
+        if space.dim <= max(500, 4 * n):
+            pencil = [matrices.all_rows(comm, m).toarray() for m in (space.stiffness, space.mass)]
+            values, vectors = _dense(pencil[0], pencil[1], space._symmetric)
+            values, vectors = values[:n], vectors[slice(*space.mass.getOwnershipRange()), :n]
+        else:
+            values, vectors = _shift_and_invert(space, n)
+        modes = []
+        for i, x in enumerate(np.ascontiguousarray(vectors.T)):
+            norm = np.sqrt(comm.allreduce(x @ matrices.apply(space.mass, x, np.empty(len(x)))))
+            mode = fem.Function(space.function_space, name=f"mode_{i}")
+            modes.append(space._fill(mode, x / norm))
+    _fix_signs(space, modes)
+    return values, modes
+
+
+def _fix_signs(space: Space, modes: list[fem.Function]) -> None:
+    """Make a lopsided moment of each mode positive, so that signs agree on any ranks."""
+    V = space.function_space
+    lower, upper = bounding_box(V.mesh)
+    x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : len(lower)]
+    weight = np.exp((x - lower) / (upper - lower) @ np.sqrt([2.0, 3.0, 5.0])[: len(lower)])
+    for mode in modes:
+        if V.mesh.comm.allreduce(weight @ mode.x.array[: len(weight)]) < 0:
+            mode.x.array[:] *= -1
+
+
+def _dense(stiffness: Floats, mass: Floats, symmetric: bool) -> tuple[Floats, Floats]:
+    if symmetric:
+        return scipy.linalg.eigh(stiffness, mass)
+    values, vectors = scipy.linalg.eig(stiffness, mass)
+    order = np.argsort(values.real)
+    return values.real[order], vectors.real[:, order]
+
+
+def _shift_and_invert(space: Space, n: int) -> tuple[Floats, Floats]:
+    try:
+        from slepc4py import SLEPc
+    except ImportError as error:
+        raise ImportError("eigenmodes needs slepc4py for a space this large.") from error
+    # SLEPc's tolerances are for matrices of order 1, in whatever units the user has.
+    pencil, sizes = [], []
+    for matrix in (space.stiffness, space.mass):
+        sizes.append(matrix.getDiagonal().sum() / space.dim)
+        pencil.append(matrix.copy())
+        pencil[-1].scale(1 / sizes[-1])
+    solver = SLEPc.EPS().create(space.mass.getComm())
+    try:
+        solver.setOperators(*pencil)
+        kinds = SLEPc.EPS.ProblemType
+        solver.setProblemType(kinds.GHEP if space._symmetric else kinds.PGNHEP)
+        # A few more than asked for, so that no copy of a multiple eigenvalue is passed over.
+        solver.setDimensions(n + 4)
+        solver.setTolerances(1e-12, 1000)
+        solver.setTarget(-(space.dim**-2.0) if space._problem.floating else 0.0)
+        solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+        solver.getST().setType(SLEPc.ST.Type.SINVERT)
+        direct = matrices.direct_options(space._problem.comm, symmetric=False)
+        factor = solver.getST().getKSP().getPC()
+        factor.setType(direct["pc_type"])
+        factor.setFactorSolverType(direct["pc_factor_mat_solver_type"])
+        solver.solve()
+        if solver.getConverged() < n:
+            raise RuntimeError(f"SLEPc found only {solver.getConverged()} of {n} eigenvalues.")
+        vector = space.mass.createVecRight()
+        values, vectors = np.empty(n), np.empty((vector.getLocalSize(), n))
+        for i in range(n):
+            values[i] = solver.getEigenpair(i, vector).real * sizes[0] / sizes[1]
+            vectors[:, i] = vector.array_r
+    except PETSc.Error as error:
+        raise RuntimeError(f"The eigenvalue solver failed: {error}") from error
+    finally:
+        for item in (solver, *pencil):
+            item.destroy()
+    return values, vectors

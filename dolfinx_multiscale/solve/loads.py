@@ -1,0 +1,116 @@
+"""Sources as loads on a space's coefficients."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from ufl.core.expr import Expr
+
+from dolfinx_multiscale.common.arrays import Floats
+from dolfinx_multiscale.mesh.points import as_points
+from dolfinx_multiscale.model.sources import (
+    AnySource,
+    PointSource,
+    Signal,
+    Source,
+    SpaceTimeSource,
+    terms,
+)
+from dolfinx_multiscale.space.space import Space
+
+
+class Loads:
+    """The loads of several runs, one column each. Collective.
+
+    Attributes:
+        general: Whether a term needs assembly, and so all ranks, in every step.
+    """
+
+    def __init__(self, space: Space, sources: Sequence[AnySource]) -> None:
+        self._algebra = algebra = space._algebra
+        problem = space._problem
+        rule, v = problem.load_rule(), ufl.TestFunction(problem.V)
+        self._runs = len(sources)
+        every = [(run, term) for run, source in enumerate(sources) for term in terms(source)]
+        spread = [(run, term) for run, term in every if isinstance(term, Source)]
+        pointed = [(run, term) for run, term in every if isinstance(term, PointSource)]
+        self._general = [
+            (run, _assembler(space, term))
+            for run, term in every
+            if isinstance(term, SpaceTimeSource)
+        ]
+        self.general = bool(self._general)
+
+        profiles = [sp.csr_array((0, len(algebra.rows)))]
+        for _, source in spread:
+            load = space._load(rule.finite("source", source.profile) * v * rule.dx)
+            profiles.append(sp.csr_array(algebra.held(load).T))
+        if pointed:
+            d = problem.mesh.geometry.dim
+            points = [as_points("point", [np.ravel(term.point)], d) for _, term in pointed]
+            profiles.append(space._sampling("The point source", np.vstack(points))[:, algebra.rows])
+        self._profiles = sp.vstack(profiles, format="csr")
+        self._run_of = np.array([run for run, _ in spread + pointed], dtype=np.int64)
+        # Shots mostly share one signal, which is then called once a step.
+        signals = [term.signal for _, term in spread] + [term.signal for _, term in pointed]
+        place = {id(signal): signal for signal in signals}
+        self._signals = list(place.values())
+        self._signal_of = np.array([list(place).index(id(s)) for s in signals], dtype=np.int64)
+
+    def adder(self, runs: slice | None = None) -> Callable[[float, Floats], None]:
+        """``add(t, out)``, which adds the loads of some runs, by default all, to its columns."""
+        begin, end, _ = (runs or slice(None)).indices(self._runs)
+        chosen = np.flatnonzero((self._run_of >= begin) & (self._run_of < end))
+        entries = self._profiles[chosen].tocoo()
+        target = entries.col.astype(np.int64) * (end - begin) + self._run_of[chosen][entries.row]
+        target, slot = np.unique(target - begin, return_inverse=True)
+        signal = self._signal_of[chosen][entries.row]
+        matrix = sp.csc_array((entries.data, (slot, signal)), (len(target), len(self._signals)))
+        everywhere = len(target) == len(self._algebra.rows) * (end - begin)
+        where = slice(None) if everywhere else target
+        weights = matrix.toarray() if len(self._signals) == 1 else matrix
+
+        def add(t: float, out: Floats) -> None:
+            if self._signals:
+                values = [_sample(signal, t) for signal in self._signals]
+                load = weights[:, 0] * values[0] if len(values) == 1 else weights @ np.array(values)
+                out.reshape(-1)[where] += load
+            for run, assemble in self._general:
+                out[:, run] += assemble(t)[:, 0]
+
+        return add
+
+
+def _sample(signal: Signal, t: float) -> float:
+    result = signal(t)
+    try:
+        value = float(result)
+    except TypeError:
+        raise TypeError(f"signal must return a number, but gave {result!r} at t = {t:g}.") from None
+    if not math.isfinite(value):
+        raise ValueError(f"signal must be finite, but is {value} at t = {t:g}.")
+    return value
+
+
+def _assembler(space: Space, source: SpaceTimeSource) -> Callable[[float], Floats]:
+    problem, algebra = space._problem, space._algebra
+    rule, time = problem.load_rule(), source.time
+    if time is not None:
+        value: Expr = source.function
+
+        def advance(t: float) -> None:
+            time.value = t
+    else:
+        value, advance = rule.sampler("source", source.function, 0.0)
+    form = problem.options.form(rule.field("source", value) * ufl.TestFunction(problem.V) * rule.dx)
+
+    def assemble(t: float) -> Floats:
+        advance(t)
+        load = algebra.held(space._load(form))
+        if not math.isfinite(algebra.total(load.sum())):
+            rule.finite(f"source at t = {t:g}", value)
+        return load
+
+    return assemble

@@ -1,0 +1,41 @@
+"""The steady problem."""
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_multiscale.common import checks
+from dolfinx_multiscale.common.parallel import petsc_comm
+from dolfinx_multiscale.common.work import one_blas_thread
+from dolfinx_multiscale.model.sources import AnySource
+from dolfinx_multiscale.solve.loads import Loads
+from dolfinx_multiscale.space.algebra import solve_stiffness
+from dolfinx_multiscale.space.space import Space
+
+
+def solve_static(space: Space, source: AnySource) -> fem.Function:
+    """Solve ``-div(a grad u) = F``. Collective.
+
+    With no Dirichlet boundary the source must have zero integral, and the solution with zero
+    mean, weighted by the density, is returned.
+
+    Args:
+        space: Any space.
+        source: As for :func:`solve_wave`. Signals are read at ``t = 0``.
+    """
+    checks.instance("space", space, Space, "a space, such as lod_space() returns")
+    petsc_comm(space.function_space.mesh.comm)
+    with one_blas_thread():
+        algebra = space._algebra
+        load = np.zeros((len(algebra.rows), 1))
+        Loads(space, [source]).adder()(0.0, load)
+        constant = space._constant()
+        if constant is not None:
+            integral = algebra.dot(constant, load)
+            # Quadrature leaves a source of zero integral a small remainder.
+            if abs(integral) > 1e-3 * algebra.dot(abs(constant), abs(load)):
+                raise ValueError(
+                    f"source has the integral {integral:.6g}, and with no Dirichlet boundary there "
+                    "is a steady state only for 0. Give Boundary(dirichlet=...), or balance it."
+                )
+        x = solve_stiffness(algebra, load, constant)
+        return space._fill(fem.Function(space.function_space, name="u"), algebra.owned(x))

@@ -1,0 +1,1 @@
+"""The space, plain finite elements and the prolongation layer."""

@@ -1,0 +1,287 @@
+"""The linear algebra of the online stage, on a space's three matrices.
+
+Vectors are the columns of NumPy arrays. A small space is copied to every rank and factorized as
+a band, so that a step needs no message. A large one stays distributed, in PETSc.
+"""
+
+import functools
+from abc import ABC, abstractmethod
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+import scipy.linalg
+import scipy.sparse as sp
+from petsc4py import PETSc
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from dolfinx_multiscale.common.arrays import Floats, Ints, lexicographic_order
+from dolfinx_multiscale.common.options import Options
+from dolfinx_multiscale.common.parallel import gather_all, reduce_all
+from dolfinx_multiscale.common.work import one_blas_thread
+from dolfinx_multiscale.kernels import band
+from dolfinx_multiscale.space import matrices
+from dolfinx_multiscale.space.matrices import Solver
+
+# A band may have this many entries in all, and this many for each entry of the sparse matrix.
+_MOST_ENTRIES, _MOST_FILL = 60_000_000, 16
+# Plain finite elements are gathered only up to this size, where messages cost more than the solve.
+_MOST_NODES = 5000
+
+
+class Algebra(ABC):
+    """Products and solves with the matrices named ``mass``, ``damping`` and ``stiffness``.
+
+    Attributes:
+        rows: The global numbers of the rows that this rank holds, in their order here.
+        replicated: Whether every rank holds all rows. If not, all methods are collective.
+        damped: Whether there is a damping matrix.
+    """
+
+    rows: Ints
+    replicated: bool
+
+    def __init__(self, comm: MPI.Comm, operators: dict[str, PETSc.Mat]) -> None:
+        self.comm, self.operators = comm, operators
+        self.damped = "damping" in operators
+        self.range = slice(*operators["mass"].getOwnershipRange())
+
+    @abstractmethod
+    def held(self, owned: Floats) -> Floats:
+        """From the rows that PETSc's layout gives this rank to those held here. Collective."""
+
+    @abstractmethod
+    def owned(self, held: Floats) -> Floats:
+        """The inverse of :meth:`held`."""
+
+    @abstractmethod
+    def multiply(self, name: str, x: Floats, out: Floats) -> Floats:
+        """Set ``out`` to the product of a matrix with the columns of ``x``, and return it."""
+
+    @abstractmethod
+    def solver(self, **weights: float) -> Solver:
+        """Factorize a weighted sum of the matrices. The solver may overwrite its argument."""
+
+    @functools.cached_property
+    def mass_solver(self) -> Solver:
+        """A solver for the mass matrix, for occasional use."""
+        return self.solver(mass=1.0)
+
+    def product(self, name: str, x: Floats) -> Floats:
+        """As :meth:`multiply`, into a new array."""
+        return self.multiply(name, x, np.empty(x.shape))
+
+    def total(self, part: npt.ArrayLike) -> Any:
+        """The sum over all rows, from the sum over those held here."""
+        return part if self.replicated else reduce_all(self.comm, part)
+
+    def dot(self, x: Floats, y: Floats) -> float:
+        """The Euclidean product of two vectors."""
+        return float(self.total(np.einsum("ij,ij", x, y)))
+
+    @functools.cached_property
+    def eigenvalue_scale(self) -> float:
+        """A typical size of the upper eigenvalues. Collective."""
+        stiffness, mass = (self.operators[name].getDiagonal() for name in ("stiffness", "mass"))
+        return float(stiffness.sum() / mass.sum())
+
+    @functools.cached_property
+    def top_eigenvalue(self) -> float:
+        """The largest eigenvalue of stiffness over mass, by Lanczos, erring upward."""
+        q: Floats = (np.sin(1.0 + self.rows * 12.9898) * 43758.5453 % 1 - 0.5)[:, None]
+        mq, previous = self.product("mass", q), np.zeros(q.shape)
+        diagonal: list[float] = []
+        beside, estimates = [np.sqrt(self.dot(q, mq))], []
+        for step in range(1, 401):
+            q, mq = q / beside[-1], mq / beside[-1]
+            kq = self.product("stiffness", q)
+            diagonal.append(self.dot(q, kq))
+            mq, previous = kq - diagonal[-1] * mq - beside[-1] * previous, mq
+            q = self.mass_solver(mq.copy())
+            size = np.sqrt(max(self.dot(q, mq), 0.0))
+            exhausted = size <= 1e-12 * max(diagonal)
+            if step % 10 == 0 or exhausted:
+                estimates.append(scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:])[-1])
+                if exhausted or (step > 10 and estimates[-1] <= estimates[-2] * (1 + 1e-13)):
+                    return float(estimates[-1])
+            beside.append(size)
+        # At a dense top of the spectrum the error falls as 1 / step^2; this adds three times it.
+        return float(2 * estimates[-1] - estimates[len(estimates) // 2 - 1])
+
+
+class _Banded(Algebra):
+    replicated = True
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        operators: dict[str, PETSc.Mat],
+        whole: dict[str, sp.csr_array],
+        order: Ints,
+    ) -> None:
+        super().__init__(comm, operators)
+        self.rows, self._place = order, np.argsort(order)
+        self._whole = {name: matrix[order][:, order] for name, matrix in whole.items()}
+        for matrix in self._whole.values():
+            matrix.sort_indices()
+
+    def held(self, owned: Floats) -> Floats:
+        return gather_all(self.comm, owned)[self.rows]
+
+    def owned(self, held: Floats) -> Floats:
+        return held[self._place[self.range]]
+
+    def multiply(self, name: str, x: Floats, out: Floats) -> Floats:
+        matrix = self._whole[name]
+        band.sparse_product(matrix.indptr, matrix.indices, matrix.data, x, out)
+        return out
+
+    def solver(self, **weights: float) -> Solver:
+        parts = [weight * self._whole[name] for name, weight in weights.items() if weight]
+        upper = sp.triu(sum(parts[1:], parts[0]), format="coo")
+        reach = np.arange(1, len(self.rows) + 1)
+        np.maximum.at(reach, upper.row, upper.col.astype(np.int64) + 1)
+        reach = np.maximum.accumulate(reach)
+        width = int((upper.col - upper.row).max(initial=0)) + 1
+        entries = np.zeros((len(reach), width))
+        entries[upper.row, upper.col - upper.row] = upper.data
+        with one_blas_thread():
+            entries, info = scipy.linalg.lapack.dpbtrf(entries.T, lower=1, overwrite_ab=1)
+        if info or not np.isfinite(entries[0]).all():
+            raise RuntimeError(
+                f"The Cholesky factorization of {' + '.join(weights)} failed: the matrix is not "
+                "positive definite. The basis may be dependent, or a part of the mesh not held."
+            )
+        factor = np.zeros((len(reach), width + band.PANEL))
+        factor[:, :width] = entries.T
+        inverses = functools.cache(lambda: band.invert_panels(factor))
+
+        def solve(rhs: Floats) -> Floats:
+            if rhs.shape[1] == 1:
+                band.solve_vector(factor, reach, rhs)
+            else:
+                band.solve_matrix(factor, reach, inverses(), rhs)
+            return rhs
+
+        return solve
+
+
+class _Distributed(Algebra):
+    replicated = False
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        operators: dict[str, PETSc.Mat],
+        options: Options,
+        nodal: bool,
+        symmetric: bool,
+    ) -> None:
+        super().__init__(comm, operators)
+        self.rows = np.arange(self.range.start, self.range.stop)
+        self._options, self._nodal, self._symmetric = options, nodal, symmetric
+
+    def held(self, owned: Floats) -> Floats:
+        return np.array(owned, order="C")
+
+    def owned(self, held: Floats) -> Floats:
+        return held
+
+    def multiply(self, name: str, x: Floats, out: Floats) -> Floats:
+        if x.shape[1] == 1:
+            return matrices.apply(self.operators[name], x, out)
+        for j, column in enumerate(np.ascontiguousarray(x.T)):
+            out[:, j] = matrices.apply(self.operators[name], column, np.empty(len(x)))
+        return out
+
+    def solver(self, **weights: float) -> Solver:
+        (first, weight), *others = [item for item in weights.items() if item[1]]
+        matrix = self.operators[first].copy()
+        matrix.scale(weight)
+        for name, weight in others:
+            matrix.axpy(weight, self.operators[name])
+        if matrix.getInfo()["nz_used"] == matrix.getSize()[0]:
+            inverse = 1 / matrix.getDiagonal().array_r[:, None]
+            return lambda rhs: np.multiply(rhs, inverse, out=rhs)
+        matrix.setOption(PETSc.Mat.Option.SPD, self._symmetric)
+        defaults = matrices.direct_options(self.comm, self._symmetric)
+        return matrices.petsc_solver(matrix, defaults, self._options)
+
+    @functools.cached_property
+    def mass_solver(self) -> Solver:
+        mass = self.operators["mass"]
+        if not self._nodal or mass.getInfo()["nz_used"] == mass.getSize()[0]:
+            return self.solver(mass=1.0)
+        # A scaled nodal mass matrix is well conditioned on any mesh, so needs no factorization.
+        defaults = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-15}
+        return matrices.petsc_solver(mass, defaults, Options())
+
+
+def choose_algebra(
+    comm: MPI.Comm,
+    operators: dict[str, PETSc.Mat],
+    points: Floats,
+    options: Options,
+    nodal: bool,
+    symmetric: bool,
+) -> Algebra:
+    """The faster algebra for the matrices. Collective.
+
+    Args:
+        comm: The communicator of the matrices.
+        operators: The matrices by name.
+        points: A position for each owned row, to order a band by.
+        options: With PETSc options or a prefix, PETSc is used.
+        nodal: Whether these are plain finite elements, which stay distributed unless tiny.
+        symmetric: Whether the stiffness matrix is.
+    """
+    wants_petsc = options.petsc_options or options.petsc_options_prefix
+    entries = operators["stiffness"].getInfo()["nz_used"]
+    size, d = operators["mass"].getSize()[0], points.shape[1]
+    allowed = min(_MOST_ENTRIES, max(_MOST_FILL * entries, 1e6))
+    hopeless = entries > allowed or size ** (2 - 1 / d) > 8 * allowed
+    if symmetric and not (wants_petsc or hopeless or (nodal and comm.size > 1 and size > _MOST_NODES)):
+        whole = {name: matrices.all_rows(comm, matrix) for name, matrix in operators.items()}
+        order, width = _narrowest(whole["stiffness"], gather_all(comm, points))
+        if size * width <= allowed:
+            return _Banded(comm, operators, whole, order)
+    return _Distributed(comm, operators, options, nodal, symmetric)
+
+
+def _narrowest(matrix: sp.csr_array, points: Floats) -> tuple[Ints, int]:
+    """The best of a sweep along each axis and reverse Cuthill-McKee, with its band width."""
+    orders = [lexicographic_order(np.roll(points, k, axis=1)) for k in range(points.shape[1])]
+    orders.append(reverse_cuthill_mckee(matrix, symmetric_mode=True).astype(np.int64))
+    widths = []
+    for order in orders:
+        place = np.argsort(order).astype(np.int32)
+        last = np.maximum.reduceat(place[matrix.indices], matrix.indptr[:-1])
+        widths.append(int((last - place).max()) + 1)
+    return orders[int(np.argmin(widths))], min(widths)
+
+
+def solve_stiffness(algebra: Algebra, rhs: Floats, constant: Floats | None) -> Floats:
+    """Solve with the stiffness matrix.
+
+    If it is singular, ``constant`` spans its kernel. The load's part along it is then dropped,
+    and the solution has no such part either.
+    """
+    if constant is None:
+        return algebra.solver(stiffness=1.0)(rhs.copy())
+    weight = algebra.product("mass", constant)
+    weight /= algebra.dot(weight, constant)
+    # A slightly shifted matrix can be factorized; iteration then removes the shift's effect.
+    solve = algebra.solver(stiffness=1.0, mass=1e-10 * algebra.eigenvalue_scale)
+    x, last = np.zeros(rhs.shape), np.inf
+    for _ in range(200):
+        residual = rhs - algebra.product("stiffness", x)
+        step = solve(residual - weight * algebra.dot(constant, residual))
+        step -= constant * algebra.dot(weight, step)
+        x += step
+        change, size = algebra.dot(step, step), algebra.dot(x, x)
+        if change <= 1e-26 * size or last <= change <= 1e-14 * size:
+            return x
+        last = change
+    raise RuntimeError("The steady solve did not converge. Is the mesh in several loose parts?")

@@ -1,0 +1,139 @@
+"""Plain finite elements: the reference, and the macro space of the HMMs."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+from dolfinx.mesh import Mesh
+from petsc4py import PETSc
+
+from dolfinx_multiscale.common import checks
+from dolfinx_multiscale.common.arrays import Floats, Ints, offsets
+from dolfinx_multiscale.common.geometry import SIMPLICES, check_mesh
+from dolfinx_multiscale.common.options import Options
+from dolfinx_multiscale.common.parallel import Route
+from dolfinx_multiscale.model.boundary import Boundary
+from dolfinx_multiscale.model.fields import Field
+from dolfinx_multiscale.space import matrices
+from dolfinx_multiscale.space.problem import Problem
+from dolfinx_multiscale.space.space import Space
+
+
+class NodalBasis:
+    """The Lagrange functions off the Dirichlet boundary, periodic images joined. Collective."""
+
+    nodal = True
+
+    def __init__(self, problem: Problem) -> None:
+        comm, index_map = problem.comm, problem.V.dofmap.index_map
+        self._problem = problem
+        self._first = index_map.local_range[0]
+        self._free = ~problem.fixed & (problem.master == np.arange(*index_map.local_range))
+        starts = offsets(comm.allgather(int(self._free.sum())))
+        if starts[-1] == 0:
+            raise ValueError("The mesh has no node off the Dirichlet boundary; refine it.")
+        number = starts[comm.rank] + np.cumsum(self._free) - 1
+        route, asked = Route.to_owners(comm, problem.master, index_map.size_local)
+        columns = route.back(number[asked])[~problem.fixed]
+        entries = np.ones(len(columns)), columns, offsets(~problem.fixed)
+        self._rows = sp.csr_array(entries, shape=(index_map.size_local, starts[-1]))
+        self._matrix = matrices.from_owned_rows(comm, self._rows, int(self._free.sum()))
+
+    @property
+    def points(self) -> Floats:
+        """The node of each owned coefficient."""
+        x = self._problem.V.tabulate_dof_coordinates()
+        return x[: len(self._free), : self._problem.mesh.geometry.dim][self._free]
+
+    def prolong(self, coefficients: Floats) -> Floats:
+        """``P @ coefficients``."""
+        return matrices.apply(self._matrix, coefficients, np.empty(len(self._free)))
+
+    def restrict(self, load: Floats) -> Floats:
+        """``P^T @ load``."""
+        return matrices.apply(self._matrix, load, np.empty(self._free.sum()), transpose=True)
+
+    def rows(self, dofs: Ints) -> sp.csr_array:
+        """The owned ones among some rows of ``P``."""
+        return matrices.rows_among(self._rows, self._first, dofs)
+
+    def matrix(self) -> PETSc.Mat:
+        """``P`` itself."""
+        return self._matrix
+
+    def galerkin(self, form: ufl.Form) -> PETSc.Mat:
+        """``P^T A P`` for the matrix ``A`` of a bilinear form."""
+        problem = self._problem
+        full = assemble_matrix(problem.options.form(form))
+        full.assemble()
+        # The copy moves the matrix from the mesh's communicator to the lasting one.
+        moved = matrices.from_owned_rows(problem.comm, matrices.owned_rows(full), len(self._free))
+        full.destroy()
+        product = moved.ptap(self._matrix)
+        # A product keeps its factors alive; its copy does not.
+        result = product.copy()
+        moved.destroy()
+        product.destroy()
+        return result
+
+    def lumped(self, form: ufl.Form) -> PETSc.Mat:
+        """The diagonal matrix with the row sums of a bilinear form."""
+        problem = self._problem
+        one = fem.Constant(problem.mesh, 1.0)
+        sums = problem.options.form(ufl.replace(form, {form.arguments()[1]: one}))
+        diagonal = self.restrict(problem.assemble(sums))
+        n, first = len(diagonal), self._matrix.getOwnershipRangeColumn()[0]
+        entries = diagonal, first + np.arange(n), np.arange(n + 1)
+        rows = sp.csr_array(entries, shape=(n, self._rows.shape[1]))
+        return matrices.from_owned_rows(problem.comm, rows, n)
+
+
+def fem_space(
+    mesh: Mesh,
+    a: Field,
+    *,
+    degree: int = 1,
+    density: Field = 1.0,
+    boundary: Boundary | None = None,
+    lumped: bool = False,
+    jit_options: dict[str, Any] | None = None,
+    form_compiler_options: dict[str, Any] | None = None,
+    petsc_options: dict[str, Any] | None = None,
+    petsc_options_prefix: str | None = None,
+) -> Space:
+    """Plain Lagrange finite elements. Collective.
+
+    Args:
+        mesh: The mesh.
+        a: The coefficient: a positive scalar or symmetric positive definite matrix field.
+        degree: The polynomial degree.
+        density: A positive scalar field.
+        boundary: The boundary conditions. By default ``u = 0`` all round.
+        lumped: Make the mass and damping matrices diagonal, so that a :class:`Leapfrog` step
+            needs no solve. On triangles and tetrahedra, for degree 1 only.
+        jit_options: As for ``dolfinx.fem.form``.
+        form_compiler_options: As for ``dolfinx.fem.form``.
+        petsc_options: Options for the PETSc solver of each step and of the steady problem. By
+            default a direct solver is chosen.
+        petsc_options_prefix: The prefix of that solver in PETSc's options database.
+    """
+    check_mesh("mesh", mesh)
+    degree = checks.integer("degree", degree, 1)
+    if lumped and degree > 1 and mesh.topology.cell_name() in SIMPLICES[1:]:
+        raise ValueError(f"lumped=True needs degree=1 on simplices, but degree is {degree}.")
+    options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
+    problem = Problem(fem.functionspace(mesh, ("Lagrange", degree)), a, density, boundary, options)
+    basis, (u, v) = NodalBasis(problem), problem.arguments()
+    inertia = basis.lumped if lumped else basis.galerkin
+    damping = problem.damping(u, v)
+    return Space(
+        problem,
+        basis,
+        basis.galerkin(problem.stiffness(u, v)),
+        inertia(problem.mass(u, v)),
+        None if damping is None else inertia(damping),
+        gram=basis.galerkin(problem.mass(u, v)) if lumped else None,
+    )

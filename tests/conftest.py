@@ -1,0 +1,54 @@
+"""One suite for serial runs and for mpiexec. Tests marked `serial` run on one rank only."""
+
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+# Every rank must draw the same examples.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=12,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(config, items):
+    if MPI.COMM_WORLD.size > 1:
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("serial")])
+        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+
+
+def pytest_exception_interact(node, call, report):
+    # A rank that has failed alone would leave the others waiting for ever.
+    if MPI.COMM_WORLD.size > 1:
+        os.write(2, f"\nRank {MPI.COMM_WORLD.rank}: {node.nodeid}\n{report.longrepr}\n".encode())
+        MPI.COMM_WORLD.Abort(1)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A temporary folder that all ranks share."""
+    yield MPI.COMM_WORLD.bcast(tmp_path)
+    MPI.COMM_WORLD.barrier()
+
+
+@pytest.fixture
+def data():
+    """The path of a public data file; the test skips without it."""
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+    def find(name):
+        path = Path(os.environ.get("DMS_DATA", default)) / name
+        if not path.exists():
+            pytest.skip(f"{name} is not in the folder that DMS_DATA names")
+        return path
+
+    return find
