@@ -4,6 +4,7 @@ The names here are the public interface. The subpackages are the library's own a
 """
 
 from dolfinx_multiscale import _environment  # noqa: F401
+from dolfinx_multiscale.io.plot import plot
 from dolfinx_multiscale.model.boundary import Boundary
 from dolfinx_multiscale.model.media import TwoScale, by_tag, raster
 from dolfinx_multiscale.model.sources import PointSource, Source, SpaceTimeSource, ricker
@@ -33,6 +34,7 @@ __all__ = [
     "eigenmodes",
     "error_norm",
     "fem_space",
+    "plot",
     "raster",
     "ricker",
     "solve_shots",

@@ -242,7 +242,9 @@ def choose_algebra(
     size, d = operators["mass"].getSize()[0], points.shape[1]
     allowed = min(_MOST_ENTRIES, max(_MOST_FILL * entries, 1e6))
     hopeless = entries > allowed or size ** (2 - 1 / d) > 8 * allowed
-    if symmetric and not (wants_petsc or hopeless or (nodal and comm.size > 1 and size > _MOST_NODES)):
+    if symmetric and not (
+        wants_petsc or hopeless or (nodal and comm.size > 1 and size > _MOST_NODES)
+    ):
         whole = {name: matrices.all_rows(comm, matrix) for name, matrix in operators.items()}
         order, width = _narrowest(whole["stiffness"], gather_all(comm, points))
         if size * width <= allowed:
