@@ -4,7 +4,13 @@ The names here are the public interface. The subpackages are the library's own a
 """
 
 from dolfinx_multiscale import _environment  # noqa: F401
+from dolfinx_multiscale.bases.flux_transfer import flux_transfer_space
+from dolfinx_multiscale.bases.global_fields import global_field_space
+from dolfinx_multiscale.bases.harmonic import cordes_parameter, harmonic_coordinates, harmonic_space
+from dolfinx_multiscale.bases.lod import lod_space
+from dolfinx_multiscale.bases.msfem import msfem_space
 from dolfinx_multiscale.io.plot import plot
+from dolfinx_multiscale.mesh.pair import MeshPair
 from dolfinx_multiscale.model.boundary import Boundary
 from dolfinx_multiscale.model.media import TwoScale, by_tag, raster
 from dolfinx_multiscale.model.sources import PointSource, Source, SpaceTimeSource, ricker
@@ -22,6 +28,7 @@ __all__ = [
     "Boundary",
     "GeneralizedAlpha",
     "Leapfrog",
+    "MeshPair",
     "Newmark",
     "PointSource",
     "Source",
@@ -31,9 +38,16 @@ __all__ = [
     "WaveResult",
     "WaveState",
     "by_tag",
+    "cordes_parameter",
     "eigenmodes",
     "error_norm",
     "fem_space",
+    "flux_transfer_space",
+    "global_field_space",
+    "harmonic_coordinates",
+    "harmonic_space",
+    "lod_space",
+    "msfem_space",
     "plot",
     "raster",
     "ricker",

@@ -2,10 +2,12 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from dolfinx import mesh
+import ufl
+from dolfinx import fem, mesh
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 DIMENSION = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
@@ -62,3 +64,47 @@ def distance(values, reference):
 def rate(sizes, errors):
     """The fitted slope of log(error) against log(size)."""
     return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
+
+
+def from_cells(comm, cell, x, cells):
+    """A mesh from arrays that rank 0 contributes; unused nodes are dropped."""
+    used, inverse = np.unique(cells, return_inverse=True)
+    x, cells = x[used], inverse.reshape(cells.shape)
+    if comm.rank > 0:
+        x, cells = x[:0], cells[:0]
+    element = basix.ufl.element("Lagrange", cell, 1, shape=(x.shape[1],))
+    return mesh.create_mesh(comm, cells, ufl.Mesh(element), x)
+
+
+def carved(cell, n, keep, comm=WORLD):
+    """The cells of a unit box whose midpoints `keep` accepts."""
+    whole = box(cell, n, SELF)
+    x, cells = whole.geometry.x[:, : DIMENSION[cell]], whole.geometry.dofmaps[0]
+    return from_cells(comm, cell, x, cells[keep(x[cells].mean(axis=1).T)])
+
+
+def l_shape(cell, n, comm=WORLD):
+    return carved(cell, n, lambda x: (x[0] < 0.5) | (x[1] < 0.5), comm)
+
+
+def disc(cell, n, comm=WORLD):
+    """A square or cube mapped onto the disc or ball of radius 1/2 about (1/2, 1/2, 1/2)."""
+    domain, d = box(cell, n, comm), DIMENSION[cell]
+    x = domain.geometry.x[:, :d] - 0.5
+    longest, radius = np.abs(x).max(axis=1), np.maximum(np.linalg.norm(x, axis=1), 1e-300)
+    domain.geometry.x[:, :d] = 0.5 + x * (1 + 2 * longest * (longest / radius - 1))[:, None]
+    return domain
+
+
+def bent(domain):
+    """The mesh with its nodes moved, so that no two cells are alike. The face x = 0 stays."""
+    x, d = domain.geometry.x, domain.geometry.dim
+    x[:, :d] += 0.05 * x[:, :1] * np.sin(7 * x.sum(axis=1, keepdims=True) + 3 * x + 1)[:, :d]
+    return domain
+
+
+def stepped(domain, f):
+    """A callable as a DG0 function."""
+    function = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    function.interpolate(f)
+    return function

@@ -26,13 +26,14 @@ def require_memory(
 ) -> None:
     """Raise on all ranks if one of them needs more bytes than it may use.
 
-    ``max_memory`` is in GB for each rank. By default the ranks of a machine share its memory.
+    ``max_memory`` is in GB for each rank. By default the ranks of a machine share two thirds of
+    its memory, since estimates leave out what the program holds already.
     """
     if max_memory == math.inf:
         return
     if max_memory is None:
         hosts = comm.allgather(MPI.Get_processor_name())
-        allowed = _machine_bytes() / hosts.count(hosts[comm.rank])
+        allowed = 2 / 3 * _machine_bytes() / hosts.count(hosts[comm.rank])
     else:
         allowed = 1e9 * checks.positive("max_memory", max_memory)
     needed, allowed = max(comm.allgather((needed, allowed)), key=lambda pair: pair[0] / pair[1])

@@ -58,7 +58,7 @@ def plot(
     Returns:
         The path of the screenshot, or ``None`` if a window was shown.
     """
-    fields = list(field) if isinstance(field, list | tuple) else [field]
+    fields: list[Any] = list(field) if isinstance(field, list | tuple) else [field]
     for entry in fields or [None]:
         checks.instance("field", entry, fem.Function, "a fem.Function or a list of them")
     count = len(fields)
@@ -69,11 +69,11 @@ def plot(
     comm = fields[0].function_space.mesh.comm
     with collective(comm):
         pyvista = _import_pyvista() if comm.rank == 0 else None
-    if path is None and not comm.bcast(_has_screen(pyvista)):
+    if path is None and not comm.bcast(_has_screen(pyvista) or "ipykernel" in sys.modules):
         path = f"{fields[0].name}.png"
     target = None if path is None else Path(path)
     pieces = [comm.gather(_piece(f)) for f in fields]
-    extent = np.ptp(geometry.bounding_box(fields[0].function_space.mesh), axis=0)
+    extent = np.diff(np.array(geometry.bounding_box(fields[0].function_space.mesh)), axis=0)[0]
     with collective(comm):
         if pyvista is not None:
             aspect = float(np.clip(extent[1] / extent[0], 0.2, 2)) if len(extent) == 2 else 0.8
@@ -121,7 +121,12 @@ def _import_pyvista() -> Any:
             f"plot needs PyVista ({error}). Install it with: pip install pyvista. Time series for "
             "ParaView are written without it."
         ) from error
-    if not _has_screen(pyvista) and not _can_render():
+    if _has_screen(None):
+        return pyvista
+    # VTK crashes the process where it finds no way to render, so look first.
+    if find_library("EGL"):
+        os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", "vtkEGLRenderWindow")
+    elif not find_library("OSMesa"):
         raise RuntimeError(
             "plot found no screen, and neither EGL nor OSMesa to render without one. Install one "
             "(on Debian: apt-get install libegl1 libgl1-mesa-dri), or run under xvfb-run."
@@ -129,16 +134,11 @@ def _import_pyvista() -> Any:
     return pyvista
 
 
-def _can_render() -> bool:
-    # VTK crashes the process where it finds no way to render, so look first.
-    return sys.platform != "linux" or _has_screen(None) or any(map(find_library, ("EGL", "OSMesa")))
-
-
 def _has_screen(pyvista: Any) -> bool:
     if pyvista is not None and pyvista.OFF_SCREEN:
         return False
     shown = any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY")))
-    return sys.platform != "linux" or shown or "ipykernel" in sys.modules
+    return sys.platform != "linux" or shown
 
 
 def _piece(f: fem.Function) -> _Piece:
@@ -214,12 +214,14 @@ def _picture(
         "lighting": False,
         "scalar_bar_args": bar,
     }
-    shown = grid.slice_orthogonal(*(np.array(grid.center) * (1 + 1e-6))) if d == 3 else grid
+    x, y, z = np.array(grid.center) * (1 + 1e-6)
+    shown = grid.slice_orthogonal(x=x, y=y, z=z) if d == 3 else grid
     plotter.add_mesh(shown, scalars="values", **(defaults | options))
     plotter.add_text(title, position="upper_edge", font_size=11)
     if d == 3:
         plotter.add_mesh(grid.outline(), color="black")
-        plotter.view_isometric()
+        plotter.view_vector((1.0, -1.6, 1.0))
+        plotter.camera.zoom(0.9)
         return
     plotter.view_xy()
     plotter.enable_parallel_projection()

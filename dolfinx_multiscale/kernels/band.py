@@ -1,5 +1,7 @@
 """Products and triangular solves with the matrices of a small space."""
 
+from typing import Any
+
 import numpy as np
 
 from dolfinx_multiscale.common.arrays import Floats, Ints
@@ -38,6 +40,25 @@ def sparse_product(starts: Ints, columns: Ints, values: Floats, x: Floats, out: 
             x0, a0 = at(x, column[j] * width), value[j]
             for c in range(width):
                 row[c] += a0 * x0[c]
+
+
+@kernel
+def independent_rows(band: Floats, tolerance: float) -> Any:
+    """Which rows of a Gram matrix, with ``band[i, j] = A[i, i + j]``, to keep. Overwrites it.
+
+    A row is passed over if less than ``tolerance`` of it is independent of those kept before it.
+    """
+    n, width = band.shape
+    least, kept = tolerance * band[:, 0], np.zeros(n, np.bool_)
+    for i in range(n):
+        row = at(band, i * width)
+        kept[i] = row[0] > least[i]
+        for j in range(1, min(width, n - i) if kept[i] else 0):
+            if row[j] != 0.0:
+                target, source, factor = at(band, (i + j) * width), at(row, j), row[j] / row[0]
+                for k in range(width - j):
+                    target[k] -= factor * source[k]
+    return kept
 
 
 @kernel

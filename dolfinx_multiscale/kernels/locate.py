@@ -20,7 +20,7 @@ def _pull_back(x: Floats, vertices: Ints, point: Floats, xi: Floats, system: Flo
             for j in range(d + 1):
                 # The derivative of vertex v's weight along j; for j = d, minus the weight.
                 if simplex:
-                    factor = -xi[v - 1] if j == d else float(j == v - 1)
+                    factor = -xi[v - 1] if j == d else 1.0 * (j == v - 1)
                 else:
                     factor = -1.0 if j == d else 1.0
                     for k in range(d):

@@ -89,7 +89,7 @@ class Quadrature:
     def cell_means(self, value: Expr) -> Floats:
         """The mean of a UFL field on each owned cell. Collective."""
         means = np.empty((cell_count(self.mesh), *value.ufl_shape))
-        for cells, values in self._samples(value):
+        for cells, values in self.samples(value):
             weights = self.weights if values.shape[1] == len(self.weights) else None
             means[cells] = np.average(values, axis=1, weights=weights)
         return means
@@ -148,7 +148,7 @@ class Quadrature:
         listed = _is_dg0(value) or np.array_equal(points, self.points)
         return listed and V.dofmap.bs == np.prod(value.ufl_shape)
 
-    def _samples(self, value: Expr) -> Iterator[tuple[Ints, Floats]]:
+    def samples(self, value: Expr) -> Iterator[tuple[Ints, Floats]]:
         """Chunks of owned cells, each with values as ``(cell, point, *shape)``."""
         mesh, shape = self.mesh, value.ufl_shape
         evaluate: Callable[[Ints], Floats]
@@ -168,7 +168,7 @@ class Quadrature:
     def _check(
         self, name: str, value: Expr, find: Callable[[Floats], tuple[int, str] | None]
     ) -> None:
-        samples = self._samples(value)
+        samples = self.samples(value)
         with collective(self.mesh.comm):
             for cells, values in samples:
                 flat = values.reshape(-1, *value.ufl_shape)

@@ -246,13 +246,13 @@ def choose_algebra(
         wants_petsc or hopeless or (nodal and comm.size > 1 and size > _MOST_NODES)
     ):
         whole = {name: matrices.all_rows(comm, matrix) for name, matrix in operators.items()}
-        order, width = _narrowest(whole["stiffness"], gather_all(comm, points))
+        order, width = narrowest_order(whole["stiffness"], gather_all(comm, points))
         if size * width <= allowed:
             return _Banded(comm, operators, whole, order)
     return _Distributed(comm, operators, options, nodal, symmetric)
 
 
-def _narrowest(matrix: sp.csr_array, points: Floats) -> tuple[Ints, int]:
+def narrowest_order(matrix: sp.csr_array, points: Floats) -> tuple[Ints, int]:
     """The best of a sweep along each axis and reverse Cuthill-McKee, with its band width."""
     orders = [lexicographic_order(np.roll(points, k, axis=1)) for k in range(points.shape[1])]
     orders.append(reverse_cuthill_mckee(matrix, symmetric_mode=True).astype(np.int64))

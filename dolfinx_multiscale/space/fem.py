@@ -1,5 +1,6 @@
 """Plain finite elements: the reference, and the macro space of the HMMs."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -89,6 +90,20 @@ class NodalBasis:
         entries = diagonal, first + np.arange(n), np.arange(n + 1)
         rows = sp.csr_array(entries, shape=(n, self._rows.shape[1]))
         return matrices.from_owned_rows(problem.comm, rows, n)
+
+
+def steady_solver(problem: Problem, form: ufl.Form) -> Callable[[ufl.Form], Floats]:
+    """Factorize a symmetric form once; the result takes a linear form to the owned dofs."""
+    basis = NodalBasis(problem)
+    matrix = basis.galerkin(form)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    solve = matrices.petsc_solver(matrix, matrices.direct_options(problem.comm), problem.options)
+
+    def steady(load: ufl.Form) -> Floats:
+        rhs = basis.restrict(problem.assemble(problem.options.form(load)))
+        return basis.prolong(solve(rhs[:, None]).ravel())
+
+    return steady
 
 
 def fem_space(

@@ -1,0 +1,107 @@
+"""The kinds of column in the border of LOD's cell matrices.
+
+A constraint is a sum over coarse cells of linear functionals, so a new kind only has to give each
+cell's share as :class:`Columns`.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from dolfinx_multiscale.bases.condensation import CondensedCells, Nodes
+from dolfinx_multiscale.common.arrays import Floats, Ints
+from dolfinx_multiscale.kernels.blocks import Blocks, Lists
+from dolfinx_multiscale.mesh.hats import Hats
+from dolfinx_multiscale.mesh.pair import MeshPair
+from dolfinx_multiscale.space.columns import Columns
+from dolfinx_multiscale.space.elements import apply, inner
+
+
+def averaged_moments(pair: MeshPair, hats: Hats, mass: Floats) -> Columns:
+    """The value at each vertex of the L2 projection onto each coarse cell's own polynomials."""
+    layout = pair._layout
+    vertices, values = pair._hats if pair._grid is None else pair._own_hats()
+    size = values.shape[1]
+    polynomials = Blocks.split(values, layout.sizes)
+    moments = apply(layout, mass, polynomials)
+    gram = inner(polynomials, moments).data.reshape(-1, size, size)
+    if pair._grid is None:
+        dual = np.linalg.inv(gram)
+    else:
+        # A cut box counts by how well it determines the value, so that a sliver counts for nothing.
+        dual = np.linalg.inv(gram + 1e-12 * gram.max(axis=(1, 2), keepdims=True) * np.eye(size))
+        dual /= dual.diagonal(axis1=1, axis2=2)[:, None, :]
+    for c in range(len(dual)):
+        moments.get(c)[:] = moments.get(c) @ dual[c]
+    return Columns(*hats.blocks((vertices, moments.data.reshape(-1, size))))
+
+
+def trace_moments(pair: MeshPair, hats: Hats, damping: Floats) -> tuple[Columns, Blocks, Ints]:
+    """The moments on the absorbing boundary of the hats that peak there. Collective.
+
+    Returns them, numbered after the hats; those of the hats themselves; and which hats these are.
+    """
+    layout = pair._layout
+    ones = Blocks.split(np.ones((len(layout.dofs), 1)), layout.sizes)
+    touched = apply(layout, damping, ones).data > 0
+    chosen = hats.on(touched)
+    renumber = np.full(hats.count, -1)
+    renumber[chosen] = np.arange(len(chosen))
+    vertices, values = pair._hats
+    ids, traces = hats.blocks((vertices, values * touched[:, None]), renumber)
+    moments = apply(layout, damping, traces)
+    return Columns(ids.shifted(hats.count), moments), inner(moments, traces), chosen
+
+
+class Springs:
+    """Keeps the eliminations definite where a patch may have no Dirichlet node. Collective.
+
+    One node of each such part of the mesh is tied down by a spring, and one more multiplier takes
+    the spring's force away again. The solutions are exactly those without springs.
+
+    Attributes:
+        columns: The columns to append to the border, if there are any.
+    """
+
+    def __init__(self, pair: MeshPair, nodes: Nodes, stiffness: Floats, first_id: int) -> None:
+        layout, elements = pair._layout, pair._layout.elements
+        loose = np.bincount(layout.component) > 0
+        loose[layout.component[nodes.fixed]] = False
+        rows = np.sort([(layout.component == part).argmax() for part in np.flatnonzero(loose)])
+        cells = np.searchsorted(elements.row_start, rows, side="right") - 1
+        self._counts = np.bincount(cells, minlength=len(layout.cells))
+        first_id += sum(layout.comm.allgather(len(rows))[: layout.comm.rank])
+        ids = Lists.of(first_id + np.arange(len(rows)), self._counts)
+        values = Blocks.zeros(layout.sizes, self._counts)
+        self.columns = [Columns(ids, values)] if len(rows) else []
+        self._stiffness = stiffness
+        # For each spring: its cell, its column counted from the end, its entry and its strength.
+        self._springs = []
+        for i, (row, c) in enumerate(zip(rows - elements.row_start[cells], cells)):
+            e, v = np.argwhere(elements.rows[elements.start[c] : elements.start[c + 1]] == row)[0]
+            entry, column = (
+                (elements.source[elements.start[c] + e], v * (v + 3) // 2),
+                i - ids.start[c + 1],
+            )
+            values.get(c)[row, column] = stiffness[entry]
+            self._springs.append((c, column, entry, stiffness[entry]))
+
+    def clear(self, targets: Blocks) -> None:
+        """Set the springs' targets to zero."""
+        for c, column, _, _ in self._springs:
+            targets.get(c)[column] = 0.0
+
+    @contextmanager
+    def attached(self) -> Iterator[None]:
+        """Hold the springs in the element matrices."""
+        for _, _, entry, strength in self._springs:
+            self._stiffness[entry] = 2 * strength
+        yield
+        for _, _, entry, strength in self._springs:
+            self._stiffness[entry] = strength
+
+    def release(self, cells: CondensedCells, border: Columns) -> None:
+        """Give each spring's multiplier the diagonal entry with which it cancels the spring."""
+        for c, column, _, strength in self._springs:
+            cells.add_to_diagonal(c, border.values.columns[c] + column, strength)

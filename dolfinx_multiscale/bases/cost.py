@@ -1,0 +1,39 @@
+"""The memory that a basis from patches will need, estimated before any long work."""
+
+import numpy as np
+
+from dolfinx_multiscale.bases.condensation import Nodes
+from dolfinx_multiscale.common.memory import require_memory
+from dolfinx_multiscale.kernels.blocks import Lists
+from dolfinx_multiscale.mesh.pair import MeshPair
+
+
+def require_room(
+    pair: MeshPair,
+    nodes: Nodes,
+    samples: Lists,
+    max_memory: float | None,
+    request: str,
+    advice: str,
+) -> None:
+    """Refuse a basis that cannot fit, given a few of this rank's patches. Collective."""
+    layout, whole = pair._layout, pair._whole
+    words = 0.0
+    if count := len(layout.cells):
+        d, (total, corners) = pair.fine.geometry.dim, whole.cells.shape
+        patches = [samples.get(p) for p in range(len(samples.start) - 1)]
+        reach = np.mean([len(patch) for patch in patches])
+        functions = np.mean([len(np.unique(whole.cells[patch])) for patch in patches])
+        rows, rim = len(layout.dofs), np.count_nonzero(nodes.sharing > 1) / count + 2 * corners
+        known = min(total, (count ** (1 / d) + reach ** (1 / d)) ** d)
+        size = layout.elements.rows.shape[1]
+        # Element matrices; factors of the cells; condensed matrices, and the largest fronts.
+        words = len(layout.elements.rows) * size * (size + 1.0)
+        words += rows * (4 * np.log2(rows / count + 1) if d < 3 else rim / 3)
+        condensed = known * rim**2 / 2 + 6 * (rim * reach ** (1 - 1 / d) / d + functions) ** 2
+        words += (
+            known * rim * functions + max(condensed, rows * functions) + reach * rim * functions
+        )
+        # Both coarse matrices, in SciPy's form and in PETSc's.
+        words += 7 * min(len(whole.x), count + functions) * min(len(whole.x), 2**d * functions)
+    require_memory(layout.comm, 8 * words, max_memory, f"A basis with {request}", advice)

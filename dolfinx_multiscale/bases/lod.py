@@ -1,0 +1,161 @@
+"""Localized orthogonal decomposition (Abdulle and Henning's Approach 4).
+
+Each coarse hat ``phi`` becomes ``phi + sum over coarse cells T of Q_T phi``. The corrector
+``Q_T phi`` lies in ``W(U)``, the fine functions on the patch ``U`` of ``T`` whose moments against
+the hats vanish, and solves::
+
+    energy(Q_T phi, w) on U  =  -energy(phi, w) on T        for all w in W(U)
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from dolfinx_multiscale.bases.condensation import CondensedCells, Nodes
+from dolfinx_multiscale.bases.constraints import Springs, averaged_moments, trace_moments
+from dolfinx_multiscale.bases.cost import require_room
+from dolfinx_multiscale.common import checks
+from dolfinx_multiscale.common.options import Options
+from dolfinx_multiscale.kernels.blocks import Blocks, Lists
+from dolfinx_multiscale.kernels.patches import Patches
+from dolfinx_multiscale.mesh.halo import Halo
+from dolfinx_multiscale.mesh.hats import Hats
+from dolfinx_multiscale.mesh.pair import MeshPair, check_pair
+from dolfinx_multiscale.model.boundary import Boundary
+from dolfinx_multiscale.model.fields import Field
+from dolfinx_multiscale.space.columns import Columns
+from dolfinx_multiscale.space.elements import apply, element_matrices, inner
+from dolfinx_multiscale.space.problem import Problem
+from dolfinx_multiscale.space.prolongation import CellBasis, galerkin_space
+from dolfinx_multiscale.space.space import Space
+
+
+def energy(problem: Problem, q: Expr, w: Expr) -> ufl.Form:
+    """The form of the corrector problems."""
+    return ufl.inner(problem.a * ufl.grad(q), ufl.grad(w)) * problem.dx
+
+
+def moment(problem: Problem, phi: Expr, w: Expr) -> ufl.Form:
+    """The moment of ``w`` against a hat, from which both interpolations are made."""
+    return problem.density * phi * w * problem.dx
+
+
+def trace_moment(problem: Problem, phi: Expr, w: Expr) -> ufl.Form:
+    """The further moment, and with it basis function, of each hat on an absorbing side."""
+    return problem.impedance * phi * w * problem.ds
+
+
+def lod_space(
+    pair: MeshPair,
+    a: Field,
+    *,
+    layers: int | None = None,
+    interpolation: str = "l2",
+    density: Field = 1.0,
+    boundary: Boundary | None = None,
+    max_memory: float | None = None,
+    jit_options: dict[str, Any] | None = None,
+    form_compiler_options: dict[str, Any] | None = None,
+    petsc_options: dict[str, Any] | None = None,
+    petsc_options_prefix: str | None = None,
+) -> Space:
+    """The space of the localized orthogonal decomposition. Collective.
+
+    It has one function for each coarse vertex off the Dirichlet boundary, and one more for each on
+    an absorbing side.
+
+    Args:
+        pair: The coarse and the fine mesh.
+        a: The coefficient on the fine mesh: a positive scalar or a symmetric matrix field.
+        layers: The layers of coarse cells around each cell in its patch. By default
+            ``log2(1 / H)``, or half of that for ``"averaged"``, rounded up. Here ``1 / H`` is the
+            mean number of coarse cells across the domain.
+        interpolation: Whose kernel the correctors lie in: ``"l2"`` for the L2 projection, or
+            ``"averaged"`` for an L2 projection on each cell followed by a mean at each vertex.
+        density: A positive scalar field.
+        boundary: The boundary conditions. By default ``u = 0`` all round.
+        max_memory: Refuse to go beyond so many GB on a rank. By default the rank's share of two
+            thirds of the machine's memory.
+        jit_options: As for :func:`fem_space`.
+        form_compiler_options: As for :func:`fem_space`.
+        petsc_options: As for :func:`fem_space`. They do not touch the offline stage.
+        petsc_options_prefix: As for :func:`fem_space`.
+    """
+    check_pair(pair)
+    checks.choice("interpolation", interpolation, ("l2", "averaged"))
+    if layers is None:
+        layers = _default_layers(pair, interpolation)
+    layers = checks.integer("layers", layers, 0)
+    options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
+    problem = Problem(pair._V, a, density, boundary, options)
+    if layers == 0 and problem.impedance is not None:
+        raise ValueError("An absorbing boundary needs layers of 1 or more, but layers is 0.")
+    layout, whole, nodes = pair._layout, pair._whole, Nodes(pair, problem)
+    hats = Hats(pair, nodes.fixed, problem.axes)
+    samples = whole.grow(layout.cells[:: len(layout.cells) // 7 + 1], layers, hats.vertex)
+    require_room(pair, nodes, samples, max_memory, f"layers = {layers}", "Take fewer layers")
+
+    q, w = problem.arguments()
+    stiffness = element_matrices(problem, layout, energy(problem, q, w))
+    mass = element_matrices(problem, layout, moment(problem, q, w))
+    seeds, positions = Columns(*hats.blocks()), hats.points
+    if interpolation == "l2":
+        constraints = [Columns(seeds.ids, apply(layout, mass, seeds.values))]
+    else:
+        constraints = [averaged_moments(pair, hats, mass)]
+    if problem.impedance is not None:
+        damping = element_matrices(problem, layout, trace_moment(problem, q, w))
+        traces, sizes, chosen = trace_moments(pair, hats, damping)
+        constraints.append(traces)
+        # These seeds have no values: the target of their own moment alone starts them.
+        empty = Blocks.zeros(layout.sizes, traces.values.columns)
+        seeds = Columns.joined([seeds, Columns(traces.ids, empty)])
+        positions = np.vstack([positions, positions[chosen]])
+    springs = Springs(pair, nodes, stiffness, len(positions))
+    border = Columns.joined(constraints + springs.columns)
+    targets = inner(border.values, seeds.values)
+    springs.clear(targets)
+    if problem.impedance is not None:
+        for c in np.flatnonzero(traces.values.columns):
+            n, first = traces.values.columns[c], constraints[0].values.columns[c]
+            targets.get(c)[first : first + n, -n:] = np.diag(sizes.get(c).diagonal())
+
+    reach = whole.grow(layout.cells, layers, hats.vertex)
+    halo = Halo(layout, reach.data)
+    with springs.attached():
+        cells = CondensedCells(
+            pair, nodes, stiffness, halo, seeds=seeds, border=border, targets=targets
+        )
+    springs.release(cells, border)
+    reach = Lists(halo.index[reach.data], reach.start)
+    seeded = halo.lists(seeds.ids).incidence(len(positions))
+    functions = Lists.of_rows(reach.incidence(len(halo.cells)) @ seeded)
+    patches, loaded = _distinct(reach)
+    solved = Lists.of_rows(loaded.incidence(len(halo.cells)) @ seeded)
+    sums = cells.solve(Patches(patches, loaded, solved), functions, len(positions))
+
+    origin = {"method": "lod", "layers": layers, "interpolation": interpolation}
+    basis = CellBasis(pair, problem, functions, cells.extend(sums, functions), positions, origin)
+    return galerkin_space(problem, basis, stiffness, mass)
+
+
+def _default_layers(pair: MeshPair, interpolation: str) -> int:
+    count, corners = pair._whole.cells.shape
+    d = pair.fine.geometry.dim
+    boxes = count if corners == 2**d else count / math.factorial(d)
+    halvings = math.log2(boxes) / d
+    return max(1, math.ceil((halvings if interpolation == "l2" else halvings / 2) - 1e-9))
+
+
+def _distinct(reach: Lists) -> tuple[Lists, Lists]:
+    """The different patches, and the cells that share each, so that it is factorized once."""
+    seen: dict[bytes, int] = {}
+    count = len(reach.start) - 1
+    patch = np.array(
+        [seen.setdefault(reach.get(c).tobytes(), len(seen)) for c in range(count)], int
+    )
+    sharing = Lists.of(np.argsort(patch, kind="stable"), np.bincount(patch))
+    return reach.take(sharing.data[sharing.start[:-1]]), sharing

@@ -1,0 +1,89 @@
+"""Weighted extended B-splines (Hoellig, Reif and Wipper) of degree 2, at the fine nodes.
+
+The B-splines live on a uniform grid over the bounding box. Those that barely meet the domain are
+added to inner ones, in the way that keeps polynomials in the span. A weight function that vanishes
+on the Dirichlet boundary gives the boundary condition.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+
+from dolfinx_multiscale.common import geometry
+from dolfinx_multiscale.common.arrays import Floats, Ints
+from dolfinx_multiscale.common.parallel import reduce_all
+from dolfinx_multiscale.kernels.blocks import from_rows
+from dolfinx_multiscale.mesh.coarse import Grid, volumes
+from dolfinx_multiscale.mesh.pair import MeshPair
+from dolfinx_multiscale.space.columns import Columns
+from dolfinx_multiscale.space.problem import Problem
+
+# A box is inner if the domain fills this share of it, compared with the fullest box.
+_FILLED = 0.2
+# A B-spline further than so many boxes from any inner box stays on its own.
+_FURTHEST = 4.0
+
+
+def _indices(shape: Ints) -> Ints:
+    """All multi-indices below ``shape``, with the first running fastest."""
+    return np.indices(tuple(shape[::-1])).reshape(len(shape), -1)[::-1].T
+
+
+def spline_grid(pair: MeshPair, problem: Problem) -> Grid:
+    """The grid of an overlay, or one whose boxes are as wide as the coarse cells. Collective."""
+    if problem.axes:
+        raise ValueError(
+            "The splines cannot honour Boundary(periodic=True). Use lod_space, msfem_space or "
+            "harmonic_space(basis='p1')."
+        )
+    lower, upper = geometry.bounding_box(pair.fine)
+    shape = np.floor((upper - lower) / pair._whole.widths + 0.5001).clip(1).astype(np.int64)
+    return pair._grid or Grid(lower, upper, shape)
+
+
+def web_splines(
+    pair: MeshPair, grid: Grid, points: Floats, weight: Floats
+) -> tuple[Columns, Floats]:
+    """``weight`` times the splines at ``points``, both by row; and their centres. Collective."""
+    layout, d, shape = pair._layout, len(grid.shape), grid.shape + 2
+    strides, around = np.cumprod([1, *shape[:-1]]), _indices(np.full(d, 3))
+    index, s = grid.locate(points)
+    values = np.repeat(weight[:, None], len(around), axis=1)
+    for k, t in enumerate(s.T):
+        values *= np.column_stack([(1 - t) ** 2 / 2, 0.5 + t * (1 - t), t**2 / 2])[:, around[:, k]]
+    # A node on a grid line must not bring in the next spline by a rounding error.
+    values[np.abs(values) < 1e-20 * np.abs(weight[:, None])] = 0.0
+    numbers = (index @ strides)[:, None] + around @ strides
+    plain = Columns(*from_rows(layout.elements.row_start, numbers, values, int(shape.prod())))
+    used = reduce_all(layout.comm, np.bincount(plain.ids.data, minlength=shape.prod())) > 0
+
+    boxes, splines = _inner_boxes(pair, grid), _indices(shape)
+    own = np.zeros(len(splines), bool)
+    own[(boxes @ strides)[:, None] + around @ strides] = True
+    outer = np.flatnonzero(used & ~own)
+    # The slight skew settles which of two equally near boxes is taken.
+    skew = 1e-3 * np.sqrt([2.0, 3.0, 5.0])[:d]
+    distance, nearest = KDTree(boxes + 1.0).query(splines[outer] + skew)
+    own[outer[distance > _FURTHEST]] = True
+    outer, box = outer[distance <= _FURTHEST], boxes[nearest[distance <= _FURTHEST]]
+    # An outer spline's coefficient is extrapolated from those of the nearest inner box.
+    shares = np.ones((len(outer), len(around)))
+    for k, j in enumerate((splines[outer] - box).T):
+        shares *= np.column_stack([(j - 1) * (j - 2) / 2, j * (2 - j), j * (j - 1) / 2])[
+            :, around[:, k]
+        ]
+    hosts = (box @ strides)[:, None] + around @ strides
+    entries = shares.ravel(), (np.repeat(outer, len(around)), hosts.ravel())
+    extension = sp.csr_array(entries, shape=(len(own), len(own))) + sp.eye_array(len(own))
+    extension = sp.csr_array(extension)[:, np.flatnonzero(own)]
+    extension.eliminate_zeros()
+    return plain.combined(extension), grid.lower + (splines[own] - 0.5) * grid.spacing
+
+
+def _inner_boxes(pair: MeshPair, grid: Grid) -> Ints:
+    fine, count = pair.fine, geometry.cell_count(pair.fine)
+    index, _ = grid.locate(geometry.midpoints(fine)[:count])
+    sizes = volumes(fine.geometry.x[:, : fine.geometry.dim], geometry.cell_vertices(fine)[:count])
+    box = index @ np.cumprod([1, *grid.shape[:-1]])
+    filled = reduce_all(fine.comm, np.bincount(box, sizes, grid.shape.prod()).astype(np.float64))
+    return _indices(grid.shape)[filled > (_FILLED + 1e-9) * filled.max()]

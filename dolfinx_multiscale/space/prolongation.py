@@ -1,0 +1,145 @@
+"""The prolongation layer: a basis stored by coarse cell, and the space that it spans."""
+
+import functools
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from dolfinx_multiscale.common.arrays import Floats, Ints, offsets, ranges
+from dolfinx_multiscale.common.parallel import even_split, gather_all, reduce_all
+from dolfinx_multiscale.common.work import in_chunks
+from dolfinx_multiscale.kernels import products
+from dolfinx_multiscale.kernels.blocks import Blocks, Lists
+from dolfinx_multiscale.mesh.pair import MeshPair
+from dolfinx_multiscale.space import matrices
+from dolfinx_multiscale.space.elements import element_matrices
+from dolfinx_multiscale.space.problem import Problem
+from dolfinx_multiscale.space.space import Space
+
+
+class CellBasis:
+    """For each owned coarse cell: the functions that are nonzero on it, and their nodal values.
+
+    Args:
+        pair: The meshes.
+        problem: The problem on the fine mesh.
+        functions: The sorted numbers of the functions of each owned coarse cell.
+        blocks: Their values, by row of the layout and function.
+        positions: A position for every function, on all ranks.
+        origin: The method and its settings, for stored files.
+    """
+
+    nodal = False
+
+    def __init__(
+        self,
+        pair: MeshPair,
+        problem: Problem,
+        functions: Lists,
+        blocks: Blocks,
+        positions: Floats,
+        origin: dict[str, Any],
+    ) -> None:
+        if len(positions) == 0:
+            raise ValueError(
+                "The coarse mesh has no vertex off the Dirichlet boundary, so the space is empty. "
+                "Take more coarse cells."
+            )
+        self.pair, self.functions, self.blocks = pair, functions, blocks
+        self.positions, self.origin = positions, origin
+        self._layout, self._comm, self._dim = pair._layout, problem.comm, len(positions)
+        self._split = even_split(self._comm, self._dim)
+        self._owned = slice(*self._split[self._comm.rank :][:2])
+
+    @property
+    def points(self) -> Floats:
+        """A position for each owned coefficient."""
+        return self.positions[self._owned]
+
+    def prolong(self, coefficients: Floats) -> Floats:
+        """``P @ coefficients``."""
+        values = np.empty(len(self._layout.dofs))
+        products.prolong(self.blocks, self.functions, gather_all(self._comm, coefficients), values)
+        return self._layout.to_dofs(values)
+
+    def restrict(self, load: Floats) -> Floats:
+        """``P^T @ load``."""
+        out, rows = np.zeros(self._dim), self._layout.to_rows(load) * self._layout.home
+        products.restrict(self.blocks, self.functions, rows, out)
+        return reduce_all(self._comm, out)[self._owned]
+
+    def _sparse(self, rows: Ints) -> sp.csr_array:
+        """Some rows of the layout as rows of ``P``."""
+        row_start = self._layout.elements.row_start
+        cell = np.searchsorted(row_start, rows, side="right") - 1
+        width = self.blocks.columns[cell]
+        first = self.blocks.start[cell] + (rows - row_start[cell]) * width
+        entries = self.blocks.data[ranges(first, width)], self.functions.take(cell).data
+        result = sp.csr_array((*entries, offsets(width)), shape=(len(rows), self._dim))
+        result.eliminate_zeros()
+        return result
+
+    def rows(self, dofs: Ints) -> sp.csr_array:
+        """The rows of ``P`` for ascending global dofs whose home is here; zero for the others."""
+        rows = np.flatnonzero(np.isin(self._layout.dofs, dofs) & self._layout.home)
+        place = np.searchsorted(dofs, self._layout.dofs[rows])
+        spread = (np.ones(len(rows)), (place, np.arange(len(rows))))
+        return sp.csr_array(spread, shape=(len(dofs), len(rows))) @ self._sparse(rows)
+
+    def matrix(self) -> PETSc.Mat:
+        """``P`` itself."""
+        layout, comm = self._layout, self._comm
+        rows = np.flatnonzero(layout.home)
+        rows = rows[np.argsort(layout.dofs[rows])]
+        ends = np.searchsorted(layout.dofs[rows], offsets(comm.allgather(layout.owned_dofs)))
+        sent = [(layout.dofs[part], self._sparse(part)) for part in np.split(rows, ends[1:-1])]
+        dofs, parts = zip(*(comm.alltoall(sent) if comm.size > 1 else sent))
+        owned = parts[0] if comm.size == 1 else sp.vstack(parts, "csr")[np.argsort(np.hstack(dofs))]
+        return matrices.from_owned_rows(comm, owned, len(self.points))
+
+    @functools.cached_property
+    def _pattern(self) -> Lists:
+        incidence = self.functions.incidence(self._dim)
+        return Lists.of_rows(sp.csr_array(incidence.T) @ incidence)
+
+    def galerkin(self, elements: Floats, cells: Ints | None = None) -> PETSc.Mat:
+        """``P^T A P`` from the element matrices of ``A``, which vanish off ``cells``."""
+        layout, comm, pattern, blocks = self._layout, self._comm, self._pattern, self.blocks
+        chosen = np.arange(len(layout.cells)) if cells is None else cells
+
+        def project(begin: int, end: int) -> tuple[Blocks, Ints]:
+            part = chosen[begin:end]
+            halves = Blocks.zeros(blocks.columns[part], blocks.columns[part])
+            products.galerkin_cells(layout.elements, elements, blocks, part, halves)
+            return halves, part
+
+        values, most = np.zeros(len(pattern.data)), 2**17 // blocks.columns.max(initial=1) ** 2
+        for halves, part in in_chunks(project, len(chosen), comm, "Coarse matrices", int(most)):
+            products.add_symmetrized(halves, part, self.functions, pattern, values)
+        rows = sp.csr_array((values, *pattern), shape=(self._dim, self._dim), copy=True)
+        if cells is not None:
+            rows.eliminate_zeros()
+        if comm.size > 1:
+            parts = comm.alltoall([rows[a:b] for a, b in pairwise(self._split)])
+            rows = sum(parts[1:], parts[0])
+        return matrices.from_owned_rows(comm, rows, len(self.points))
+
+
+def galerkin_space(
+    problem: Problem, basis: CellBasis, stiffness: Floats | None = None, mass: Floats | None = None
+) -> Space:
+    """The Galerkin space of a basis, from the element matrices that are at hand. Collective."""
+    layout, (u, v) = basis.pair._layout, problem.arguments()
+    projected = [
+        basis.galerkin(element_matrices(problem, layout, form(u, v)) if given is None else given)
+        for given, form in ((stiffness, problem.stiffness), (mass, problem.mass))
+    ]
+    if (form := problem.damping(u, v)) is not None:
+        damping = element_matrices(problem, layout, form)
+        touched = np.flatnonzero(damping.any(axis=1)[layout.elements.source])
+        cells = np.unique(np.searchsorted(layout.elements.start, touched, side="right") - 1)
+        projected.append(basis.galerkin(damping, cells))
+    return Space(problem, basis, *projected)
