@@ -9,6 +9,13 @@ from dolfinx_multiscale.bases.global_fields import global_field_space
 from dolfinx_multiscale.bases.harmonic import cordes_parameter, harmonic_coordinates, harmonic_space
 from dolfinx_multiscale.bases.lod import lod_space
 from dolfinx_multiscale.bases.msfem import msfem_space
+from dolfinx_multiscale.homogenization.cell import homogenize
+from dolfinx_multiscale.homogenization.effective import EffectiveMedium
+from dolfinx_multiscale.homogenization.fd_hmm import fd_hmm_space
+from dolfinx_multiscale.homogenization.fe_hmm import fe_hmm_space
+from dolfinx_multiscale.homogenization.fourier import grid_function, solve_dispersive
+from dolfinx_multiscale.homogenization.macro import HMMSpace
+from dolfinx_multiscale.homogenization.oscillations import well_prepared
 from dolfinx_multiscale.io.plot import plot
 from dolfinx_multiscale.mesh.pair import MeshPair
 from dolfinx_multiscale.model.boundary import Boundary
@@ -26,7 +33,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Boundary",
+    "EffectiveMedium",
     "GeneralizedAlpha",
+    "HMMSpace",
     "Leapfrog",
     "MeshPair",
     "Newmark",
@@ -41,20 +50,26 @@ __all__ = [
     "cordes_parameter",
     "eigenmodes",
     "error_norm",
+    "fd_hmm_space",
+    "fe_hmm_space",
     "fem_space",
     "flux_transfer_space",
     "global_field_space",
+    "grid_function",
     "harmonic_coordinates",
     "harmonic_space",
+    "homogenize",
     "lod_space",
     "msfem_space",
     "plot",
     "raster",
     "ricker",
+    "solve_dispersive",
     "solve_shots",
     "solve_static",
     "solve_wave",
     "stable_dt",
     "wave_error",
     "wave_steps",
+    "well_prepared",
 ]

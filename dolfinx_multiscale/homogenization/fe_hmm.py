@@ -1,0 +1,230 @@
+"""FE-HMM and FE-HMM-L: macro elements whose forms are sampled from micro problems.
+
+Round each point of a macro quadrature rule lies a sampling domain. There the micro function
+``u_h = u_lin + chi . grad u_H`` solves the problem of :func:`.elements.micro_stiffness`. It is
+linear in the macro gradient, so its mean energy is ``a0 grad u_H . grad v_H``, and the mean of
+``(u_h - u_lin)(v_h - v_lin)`` is ``<chi chi^T> grad u_H . grad v_H``. The sum of the former
+over the rule is the stiffness ``B_H``, which is :func:`.macro.gradient_product` of ``a0``.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+from petsc4py import PETSc
+from ufl.core.expr import Expr
+
+from dolfinx_multiscale.common import checks, geometry
+from dolfinx_multiscale.common.arrays import Floats
+from dolfinx_multiscale.common.memory import require_memory
+from dolfinx_multiscale.common.options import Options
+from dolfinx_multiscale.common.work import thread_count
+from dolfinx_multiscale.homogenization.elements import lattice
+from dolfinx_multiscale.homogenization.macro import HMMSpace, MacroProblem, Method, gradient_product
+from dolfinx_multiscale.homogenization.micro_problems import MicroProblems, micro_bytes, micro_ticks
+from dolfinx_multiscale.homogenization.sampling import Medium, SamplingDomains, side_by_side
+from dolfinx_multiscale.model.boundary import Boundary
+from dolfinx_multiscale.model.fields import Field
+from dolfinx_multiscale.space.fem import NodalBasis
+
+
+def long_time_mass(problem: MacroProblem, u: Expr, v: Expr) -> ufl.Form:
+    """``(u, v)_Q``: the L2 product, and the weighted sum of those of the micro functions' rests."""
+    _, density, spread = problem.samples
+    micro = problem.at_points(density[:, :, None, None] * spread)
+    return problem.mass(u, v) + gradient_product(micro, u, v)
+
+
+def macro_rule(mesh: Mesh, degree: int) -> tuple[Floats, Floats, int]:
+    """The sampling points and their weights, and the degree of the polynomials they determine.
+
+    For the full rate, a rule on a simplex must be exact to ``max(2 degree - 2, degree)``: Gauss's
+    on intervals, Xiao and Gimbutas's on the others. On quadrilaterals and hexahedra fewer than
+    ``degree + 1`` Gauss points an axis would leave some functions without energy. There x runs
+    fastest.
+    """
+    d, shape = mesh.geometry.dim, mesh.topology.cell_name()
+    if shape in geometry.SIMPLICES[1:]:
+        rule, exact = basix.QuadratureType.xiao_gimbutas, max(2 * degree - 2, degree)
+        points, weights = basix.make_quadrature(mesh.basix_cell(), exact, rule)
+        return points, weights, degree - 1
+    ticks, weights = np.polynomial.legendre.leggauss(degree + (d > 1))
+    index = np.ascontiguousarray(lattice(len(ticks), d))
+    return (ticks[index] + 1) / 2, (weights[index] / 2).prod(axis=1), len(ticks) - 1
+
+
+class FiniteElementHMM(Method):
+    """FE-HMM; the arguments are those of :func:`fe_hmm_space`."""
+
+    name = "fe_hmm"
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        a: Field,
+        density: Field,
+        options: Options,
+        *,
+        degree: int,
+        micro_cells: int,
+        micro_degree: int,
+        delta: float | None,
+        coupling: str,
+        long_time: bool,
+        max_memory: float | None = math.inf,
+    ) -> None:
+        geometry.check_mesh("mesh", mesh)
+        for name, value, most in (("degree", degree, 3), ("micro_degree", micro_degree, 2)):
+            if checks.integer(name, value, 1) > most:
+                raise ValueError(f"{name} must be from 1 to {most}, but is {value}.")
+        self.micro = checks.integer("micro_cells", micro_cells, 2), int(micro_degree)
+        self._periodic = (
+            checks.choice("coupling", coupling, ("periodic", "dirichlet")) == "periodic"
+        )
+        medium, d = Medium(mesh, a, density), mesh.geometry.dim
+        super().__init__(mesh, medium, options, int(degree), long_time)
+        side = medium.length("delta", delta, "the side of a sampling domain")
+        self.period = medium.epsilon or side
+        require_memory(
+            medium.comm,
+            micro_bytes(d, *self.micro) * thread_count(),
+            max_memory,
+            f"A sampling domain of {micro_cells} cells a side in {d}D",
+            "Lower micro_cells",
+        )
+        self.settings = {
+            "degree": self.degree,
+            "micro_cells": self.micro[0],
+            "micro_degree": self.micro[1],
+            "delta": None if delta is None else side,
+            "coupling": coupling,
+            "long_time": self.long_time,
+        }
+        self.points, weights, self.field_degree = macro_rule(mesh, self.degree)
+        self.rule = self.points, weights
+        self.domains = SamplingDomains(medium, self.centres(), side, micro_ticks(*self.micro))
+
+    def warn(self) -> None:
+        """Point out settings that work, but badly."""
+        periods = self.domains.delta / self.period
+        if self._periodic and not self.medium.whole_periods(self.domains.delta):
+            warnings.warn(
+                f"delta is {periods:.6g} times epsilon. Periodic coupling is free of modelling "
+                "error only where delta is a whole multiple of epsilon.",
+                stacklevel=3,
+            )
+        if periods > 1.5 and (steps := math.prod(self.micro) / periods) < 4:
+            warnings.warn(
+                f"micro_cells = {self.micro[0]} counts along the whole sampling domain, which "
+                f"leaves only {steps:.3g} nodes for each of its {periods:.6g} periods. Raise it.",
+                stacklevel=3,
+            )
+
+    def micro_solver(self) -> Callable[[Floats, Floats, slice], Floats]:
+        """The micro problems of a batch of sampling domains."""
+        d = self.V.mesh.geometry.dim
+        micro = MicroProblems(self.medium.comm, d, *self.micro, self._periodic, self.options)
+
+        def solve(a: Floats, density: Floats, part: slice) -> Floats:
+            if self.long_time and d > 1:
+                self._refuse_fine_density(density, part)
+            a0, chi = micro.solve(a, correctors=self.long_time)
+            spread = [self.domains.delta**2 * micro.spread(chi, density)] if self.long_time else []
+            return side_by_side(a0, micro.mean(density), *spread)
+
+        return solve
+
+    def _refuse_fine_density(self, density: Floats, part: slice) -> None:
+        """Beyond 1D, the dispersion from a varying density lies in the term that FE-HMM-L lacks."""
+        field, axes = self.medium.density, tuple(range(1, density.ndim))
+        if field not in self.medium.ordinary and not field.fast:
+            return
+        rest = density / density.mean(axes, keepdims=True) - 1
+        if not field.fast:
+            # A slow density is nearly affine on a sampling domain.
+            for x in self.domains.positions(part):
+                x = x - x.mean(axes, keepdims=True)
+                rest = rest - x * (rest * x).mean(axes, keepdims=True) / x.var(axes, keepdims=True)
+        size = np.sqrt((rest**2).mean(axes))
+        if size.max() > (1e-12 if field.fast else 0.01):
+            at = checks.position(self.domains.centres[part][size.argmax()])
+            raise ValueError(
+                f"density varies on the fine scale, by {100 * size.max():.3g}% at x = {at}, and "
+                "long_time=True can include that only in 1D. Use solve_dispersive with "
+                "homogenize(..., density=); or, if it is slow, a TwoScale that ignores y."
+            )
+
+    def operators(self, problem: MacroProblem, basis: NodalBasis) -> list[PETSc.Mat | None]:
+        """The matrices of the macro forms."""
+        u, v = problem.arguments()
+        mass, gram = problem.mass(u, v), None
+        if self.long_time:
+            mass, gram = long_time_mass(problem, u, v), mass
+        forms = problem.stiffness(u, v), mass, problem.damping(u, v), gram
+        return [None if form is None else basis.galerkin(form) for form in forms]
+
+
+def fe_hmm_space(
+    mesh: Mesh,
+    a: Field,
+    *,
+    degree: int = 1,
+    micro_cells: int = 32,
+    micro_degree: int = 1,
+    delta: float | None = None,
+    coupling: str = "periodic",
+    long_time: bool = False,
+    density: Field = 1.0,
+    boundary: Boundary | None = None,
+    max_memory: float | None = None,
+    jit_options: dict[str, Any] | None = None,
+    form_compiler_options: dict[str, Any] | None = None,
+    petsc_options: dict[str, Any] | None = None,
+    petsc_options_prefix: str | None = None,
+) -> HMMSpace:
+    """The finite element heterogeneous multiscale method. Collective.
+
+    Args:
+        mesh: The macro mesh, which need not resolve the medium.
+        a: A :class:`TwoScale`; or, with ``delta``, any fine-scale coefficient. That may live on
+            another, finer mesh of the domain.
+        degree: The macro degree: 1, 2 or 3.
+        micro_cells: Micro cells along a side of a sampling domain.
+        micro_degree: The micro degree: 1 or 2.
+        delta: The side of a sampling domain. By default the period of a ``TwoScale``.
+        coupling: ``"periodic"`` or ``"dirichlet"``: the condition on the sampling domains. The
+            first has no modelling error if ``delta`` is a multiple of the period, and draws a
+            warning if it is not. The second has an error of order ``epsilon / delta``.
+        long_time: FE-HMM-L: add the micro functions' inertia, which carries dispersion. In 1D
+            that is all of it; for 2D and 3D see :func:`solve_dispersive`.
+        density: A positive scalar field. It may vary on the fine scale too, but with
+            ``long_time`` only in 1D.
+        boundary: The boundary conditions. By default ``u = 0`` all round.
+        max_memory: The memory in GB that a rank may use for micro problems. By default its share
+            of the machine.
+        jit_options: As for ``dolfinx.fem.form``.
+        form_compiler_options: As for ``dolfinx.fem.form``.
+        petsc_options: Options for the PETSc solver of the macro problem, as in :func:`fem_space`.
+        petsc_options_prefix: The prefix of that solver in PETSc's options database.
+    """
+    options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
+    method = FiniteElementHMM(
+        mesh,
+        a,
+        density,
+        options,
+        degree=degree,
+        micro_cells=micro_cells,
+        micro_degree=micro_degree,
+        delta=delta,
+        coupling=coupling,
+        long_time=long_time,
+        max_memory=max_memory,
+    )
+    method.warn()
+    return method.build(boundary)

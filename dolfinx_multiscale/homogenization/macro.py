@@ -1,0 +1,215 @@
+"""What both HMMs share: from sampling domains to effective fields, and from those to a space."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from petsc4py import PETSc
+from ufl.core.expr import Expr
+
+from dolfinx_multiscale.common import checks, geometry
+from dolfinx_multiscale.common.arrays import Floats
+from dolfinx_multiscale.common.options import Options
+from dolfinx_multiscale.homogenization.oscillations import reconstruct
+from dolfinx_multiscale.homogenization.sampling import Medium, SamplingDomains, side_by_side
+from dolfinx_multiscale.mesh.periodic import identify, periodic_axes
+from dolfinx_multiscale.model.boundary import Boundary, select_facets
+from dolfinx_multiscale.model.fields import Quadrature
+from dolfinx_multiscale.space.fem import NodalBasis
+from dolfinx_multiscale.space.problem import Problem
+from dolfinx_multiscale.space.space import Space
+
+
+def gradient_product(tensor: fem.Function, u: Expr, v: Expr) -> ufl.Form:
+    """The sum of ``weight tensor grad u . grad v`` over the points at which ``tensor`` is known."""
+    return ufl.dot(tensor * ufl.grad(u), ufl.grad(v)) * ufl.dx(domain=tensor.function_space.mesh)
+
+
+class MacroProblem(Problem):
+    """The effective equation, from the results of the micro problems. Collective.
+
+    Attributes:
+        samples: ``a0``, the mean density, and for long times ``epsilon^2 b0``, by owned cell and
+            sampling point.
+        b0: That last field, for the period 1; or ``None``.
+    """
+
+    def __init__(self, method: "Method", cell_data: Floats, boundary: Boundary | None) -> None:
+        V, d = method.V, method.V.mesh.geometry.dim
+        self.mesh, self._method = V.mesh, method
+        rows = cell_data.reshape(len(cell_data), len(method.points), method.width)
+        tensors = [rows[:, :, : d * d], rows[:, :, d * d + 1 :]][: 1 + method.long_time]
+        a0, *spread = (t.reshape(*rows.shape[:2], d, d) for t in tensors)
+        self.samples = a0, rows[:, :, d * d], *spread
+        local = boundary
+        if boundary is not None and boundary.impedance_window is None:
+            # These fields are effective already, so the local impedance is the right one.
+            local = dataclasses.replace(boundary, impedance_window=0.0)
+        density = self._field("density", self.samples[1])
+        super().__init__(V, self._field("a0", a0), density, local, method.options)
+        self.boundary = boundary
+        self.b0 = self._field("b0", spread[0] / method.period**2, False) if spread else None
+
+    def stiffness(self, u: Expr, v: Expr) -> ufl.Form:
+        """The macro form, which sees ``a0`` only at the sampling points."""
+        return gradient_product(self.at_points(self.samples[0]), u, v)
+
+    def at_points(self, tensors: Floats) -> fem.Function:
+        """Tensors by cell and sampling point, as a Function that carries the macro rule."""
+        points, weights = self._method.rule
+        element = basix.ufl.quadrature_element(
+            self.mesh.basix_cell(), tensors.shape[2:], points=points, weights=weights
+        )
+        return _filled(fem.Function(fem.functionspace(self.mesh, element)), tensors)
+
+    def _field(self, name: str, samples: Floats, positive: bool = True) -> fem.Function:
+        """The polynomial through the samples of each cell, in the least-squares sense."""
+        method, shape = self._method, samples.shape[2:]
+        W = fem.functionspace(self.mesh, ("DG", method.field_degree, shape or None))
+        element = W.element.basix_element
+        fit = np.linalg.pinv(element.tabulate(0, method.points)[0, :, :, 0])
+        values = np.einsum("np,cp...->cn...", fit, samples)
+        if positive and method.field_degree:
+            # Across a jump the polynomial overshoots; such a cell takes the mean instead.
+            used = Quadrature(self.mesh, method.degree, method.options).points
+            table = element.tabulate(0, np.vstack([used, element.points]))[0, :, :, 0]
+            low = _least(np.einsum("qn,cn...->cq...", table, values)) < 0.25 * _least(samples)
+            values[low] = np.average(samples[low], 1, method.rule[1], keepdims=True)
+        return _filled(fem.Function(W, name=name), values)
+
+
+def _least(values: Floats) -> Floats:
+    """The least value, or eigenvalue, in each cell."""
+    return (values if values.ndim == 2 else np.linalg.eigvalsh(values)[..., 0]).min(axis=1)
+
+
+def _filled(function: fem.Function, values: Floats) -> fem.Function:
+    dofs = function.function_space.dofmap.list[: len(values)]
+    function.x.array.reshape(-1, *function.ufl_shape)[dofs] = values
+    function.x.scatter_forward()
+    return function
+
+
+class Method(ABC):
+    """An HMM on one mesh and medium, with checked settings. Making one solves nothing.
+
+    Attributes:
+        settings: The keyword arguments that make the same method again.
+        degree: The macro degree.
+        points: The sampling points of the reference cell.
+        rule: The points and weights of the macro form: at the sampling points, or all fed by one.
+        field_degree: The degree of the polynomials that the sampling points determine.
+        period: The period of the medium, as far as it is known.
+        micro: The cells along a side, and the degree, of micro problems that resolve a period.
+    """
+
+    name: ClassVar[str]
+    settings: dict[str, Any]
+    domains: SamplingDomains
+    points: Floats
+    rule: tuple[Floats, Floats]
+    field_degree: int
+    period: float
+    micro: tuple[int, int]
+
+    def __init__(
+        self, mesh: Mesh, medium: Medium, options: Options, degree: int, long_time: bool
+    ) -> None:
+        if not isinstance(long_time, bool | np.bool_):
+            raise TypeError(f"long_time must be True or False, but is {long_time!r}.")
+        self.medium, self.options = medium, options
+        self.degree, self.long_time = degree, bool(long_time)
+        self.V = fem.functionspace(mesh, ("Lagrange", degree))
+        self.width = 1 + (1 + self.long_time) * mesh.geometry.dim**2
+
+    @abstractmethod
+    def micro_solver(self) -> Callable[[Floats, Floats, slice], Floats]:
+        """``solve(a, density, part)``, which gives ``width`` results for each sampling domain."""
+
+    @abstractmethod
+    def operators(self, problem: MacroProblem, basis: NodalBasis) -> list[PETSc.Mat | None]:
+        """The stiffness, mass and damping matrices, and the plain L2 product if that is no mass."""
+
+    def centres(self) -> Floats:
+        """The sampling points of all owned cells."""
+        mesh, d = self.V.mesh, self.V.mesh.geometry.dim
+        cells = np.arange(geometry.cell_count(mesh))
+        return geometry.push_forward(mesh, self.points, cells)[:, :, :d].reshape(-1, d)
+
+    def fingerprint(self) -> Floats:
+        """Weighted means of all that the micro problems would see, by owned cell. Collective."""
+        probe = self.domains.probe()
+        return self._by_cell(self.domains.map(lambda a, density, _: probe(a, density), 3, "Medium"))
+
+    def build(self, boundary: Boundary | None) -> "HMMSpace":
+        """Solve the micro problems and assemble the space. Collective."""
+        self._check(boundary)
+        solve, probe = self.micro_solver(), self.domains.probe()
+        rows = self.domains.map(
+            lambda a, density, part: side_by_side(probe(a, density), solve(a, density, part)),
+            3 + self.width,
+            "Micro problems",
+        )
+        return HMMSpace(self, self._by_cell(rows[:, 3:]), boundary, self._by_cell(rows[:, :3]))
+
+    def _by_cell(self, rows: Floats) -> Floats:
+        return rows.reshape(-1, len(self.points) * rows.shape[1])
+
+    def _check(self, boundary: Boundary | None) -> None:
+        """Refuse a bad boundary now, not after the micro problems."""
+        taken = np.concatenate(select_facets(boundary, self.V.mesh))
+        if boundary is not None and boundary.periodic:
+            nowhere = np.zeros(self.V.dofmap.index_map.size_local, bool)
+            identify(self.V, periodic_axes(self.V.mesh, taken), nowhere)
+
+
+class HMMSpace(Space):
+    """The space of :func:`fe_hmm_space` or :func:`fd_hmm_space`. Its solutions do not oscillate.
+
+    The fields are discontinuous Functions on the macro mesh, which pass through the results of
+    each cell's sampling domains. For macro degree 1 they are constant on a simplex, and for FD-HMM
+    on any cell.
+
+    Attributes:
+        a0 (fem.Function): The effective tensor, of shape ``(d, d)``.
+        density (fem.Function): The mean density.
+        b0 (fem.Function | None): With ``long_time``, the dispersive tensor for the period 1. Where
+            no period is known, ``delta`` stands for it.
+    """
+
+    def __init__(
+        self,
+        method: Method,
+        cell_data: Floats,
+        boundary: Boundary | None,
+        fingerprint: Floats | None = None,
+    ) -> None:
+        problem = MacroProblem(method, cell_data, boundary)
+        basis = NodalBasis(problem)
+        stiffness, mass, damping, gram = method.operators(problem, basis)
+        super().__init__(problem, basis, stiffness, mass, damping, gram=gram)
+        self.a0, self.density, self.b0 = problem.a, problem.density, problem.b0
+        self._method, self._cell_data, self._fingerprint = method, cell_data, fingerprint
+
+    def reconstruct(self, u: fem.Function, window: Mesh, *, degree: int = 1) -> fem.Function:
+        """Rebuild the oscillating solution ``u + epsilon chi . grad u`` in a window. Collective.
+
+        Periodic cell problems are solved at the macro vertices round the window. An ordinary
+        coefficient is taken to repeat after ``delta``, or for FD-HMM after ``epsilon``.
+
+        Args:
+            u: A macro solution.
+            window: A mesh of any part of the domain, fine enough to resolve the oscillations.
+            degree: The degree of the Lagrange Function on the window that is returned.
+        """
+        geometry.check_mesh("window", window)
+        V = fem.functionspace(window, ("Lagrange", checks.integer("degree", degree, 1)))
+        method = self._method
+        return reconstruct(u, V, method.medium, method.period, *method.micro, method.options)

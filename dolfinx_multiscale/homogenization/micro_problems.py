@@ -1,0 +1,161 @@
+"""The elliptic micro problems of FE-HMM, on a grid of equal cubes.
+
+Each takes one factorization, and a right-hand side for each unit gradient. Inside this module
+lengths are in micro cells.
+"""
+
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_multiscale.common.arrays import Floats, Ints
+from dolfinx_multiscale.common.options import Options
+from dolfinx_multiscale.homogenization.elements import lattice, unit_matrices
+from dolfinx_multiscale.kernels.dissection import analyse, bisect
+from dolfinx_multiscale.kernels.sampling_domains import covariances, solve_domains
+from dolfinx_multiscale.mesh.periodic import match_faces
+
+# Parts of a dissection with up to this many nodes are not cut further.
+_LEAF_NODES = 32
+
+
+def _gauss(degree: int) -> tuple[Floats, Floats]:
+    points, weights = np.polynomial.legendre.leggauss(degree + 1)
+    return (points + 1) / 2, weights / 2
+
+
+def micro_ticks(cells: int, degree: int) -> Floats:
+    """Where along a side, from 0 to 1, the micro problems read the medium."""
+    return ((np.arange(cells)[:, None] + _gauss(degree)[0]) / cells).ravel()
+
+
+def micro_bytes(d: int, cells: int, degree: int) -> float:
+    """About the memory that one micro problem takes."""
+    n = float(cells * degree)
+    factor = {1: 20 * n, 2: 12 * n**2 * math.log2(n + 1), 3: 50 * n**4}[d]
+    return 8 * (factor + float(cells) ** d * (degree + 1) ** d * ((degree + 1) ** d + 4 * d * d))
+
+
+class MicroProblems:
+    """The problems on sampling domains of one grid. Making it is collective.
+
+    Coefficients come as ``(domain, [z, y,] x, *shape)``, sampled at :func:`micro_ticks`.
+
+    Args:
+        comm: The ranks that share the compilation.
+        d: The dimension.
+        cells: Micro cells along a side.
+        degree: The micro degree.
+        periodic: Whether correctors are periodic, or else vanish on the boundary.
+        options: Compiler options.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, d: int, cells: int, degree: int, periodic: bool, options: Options
+    ) -> None:
+        self._d, self._cells, self._degree = d, cells, degree
+        ticks, weights = _gauss(degree)
+        unit = unit_matrices(comm, d, degree, ticks, weights, options)
+        self._weights, size = np.tile(weights, cells) / cells, len(unit.nodes)
+        load = unit.stiffness @ unit.nodes
+        tables = unit.stiffness[..., *np.tril_indices(size)], load.reshape(*load.shape[:3], -1)
+        # By the number of a coefficient's entries: a scalar stands for a multiple of the identity.
+        self._tables = {
+            d * d: [table.reshape(-1, table.shape[-1]) for table in tables],
+            1: [np.einsum("qiin->qn", table) for table in tables],
+        }
+        self._mass = np.ascontiguousarray(unit.mass.reshape(-1, size * size).T)
+
+        side = cells * degree
+        points, corners = lattice(side + 1, d), lattice(cells, d)
+        if periodic:
+            master = match_faces(points / side, np.zeros(d), np.ones(d), range(d))
+            # Holding one node removes the constants, which have no gradient.
+            held = master == 0
+        else:
+            master, held = np.arange(len(points)), (points % side == 0).any(axis=1)
+        free = ~held & (master == np.arange(len(points)))
+        variable = np.where(held, -1, (np.cumsum(free) - 1)[master])
+        self._strides = (side + 1) ** np.arange(d)
+        nodes = (degree * corners[:, None] + lattice(degree + 1, d)) @ self._strides
+
+        order, cuts = np.arange(len(nodes)), np.empty(len(nodes), np.int8)
+        bisect(
+            np.array(corners.T, np.float64, order="C"), order, _LEAF_NODES // degree**d or 1, cuts
+        )
+        starts, variables = size * np.arange(len(nodes) + 1), variable[nodes[order]].ravel()
+        plan = analyse(starts, variables, cuts, int(free.sum()) + d, d, d)
+        self._row = np.where(held, len(plan.place), plan.place[variable])
+        self._rows = np.ascontiguousarray(self._row[nodes])
+        self._layout = plan, starts, variables, order * tables[0].shape[-1], self._rows
+
+    def _by_cell(self, values: Floats) -> Floats:
+        """Samples as ``(domain, cell, point, entry)``."""
+        d, count = self._d, len(values)
+        split = values.reshape(count, *[self._cells, self._degree + 1] * d, -1)
+        axes = 0, *range(1, 2 * d, 2), *range(2, 2 * d + 1, 2), 2 * d + 1
+        return split.transpose(axes).reshape(count, len(self._rows), -1, split.shape[-1])
+
+    def _elements(self, a: Floats) -> list[Floats]:
+        """The element matrices, and the loads of the unit gradients, by domain."""
+        values = self._by_cell(a)
+        flat = np.ascontiguousarray(values).reshape(len(a) * len(self._rows), -1)
+        return [(flat @ table).reshape(len(a), -1) for table in self._tables[values.shape[-1]]]
+
+    def _solve(self, matrices: Floats, loads: Floats, keep: bool) -> tuple[Floats, Floats]:
+        d, count = self._d, len(matrices)
+        schur = np.empty((count, d, d))
+        x = np.empty((count if keep else 0, len(self._layout[0].place) + 1, d))
+        if solve_domains(*self._layout, matrices, loads, schur, x) >= 0:
+            raise RuntimeError(
+                "The Cholesky factorization of a micro problem failed: the contrast of a in a "
+                "sampling domain is beyond double precision."
+            )
+        return schur, x
+
+    def mean(self, values: Floats) -> Floats:
+        """The mean over each domain."""
+        for _ in range(self._d):
+            shape = values.shape
+            values = (self._weights @ values.reshape(*shape[:2], -1)).reshape(-1, *shape[2:])
+        return values
+
+    def solve(self, a: Floats, correctors: bool = False) -> tuple[Floats, Floats]:
+        """``a0``, the mean energy of the micro functions; and on request their correctors."""
+        matrices, loads = self._elements(a)
+        schur, chi = self._solve(matrices, loads, correctors)
+        mean = self.mean(a)
+        mean = mean[:, None, None] * np.eye(self._d) if mean.ndim == 1 else mean
+        return (mean + mean.transpose(0, 2, 1)) / 2 + schur / len(self._rows), chi
+
+    def spread(self, chi: Floats, density: Floats) -> Floats:
+        """The mean of ``chi chi^T`` for a side of 1, with ``chi`` of zero mean; both by mass.
+
+        In 1D the micro function is measured against the mass coordinate, whose slope is the
+        density over its mean. That carries all the dispersion that a varying density adds.
+        """
+        if self._d == 1 and density.strides[1]:
+            matrices = self._elements(np.ones(density.shape))[0]
+            shift = self._solve(matrices, self._elements(density)[1], True)[1]
+            chi = chi + shift / self.mean(density)[:, None, None]
+        masses = self._mass @ self._by_cell(density)[..., 0].transpose(0, 2, 1)
+        return covariances(self._rows, np.ascontiguousarray(masses), chi) / self._cells**2
+
+    def evaluate(self, chi: Floats, density: Floats, which: Ints, points: Floats) -> Floats:
+        """The correctors of zero mean, for a side of 1, at a point of each domain in ``which``."""
+        size = self._rows.shape[1]
+        shares = self._by_cell(density)[..., 0] @ self._mass.reshape(size, size, -1).sum(axis=0).T
+        shares = shares / shares.sum(axis=(1, 2), keepdims=True)
+        chi = chi - np.einsum("ken,kenc->kc", shares, chi[:, self._rows])[:, None]
+        cell = np.minimum((points * self._cells).astype(np.int64), self._cells - 1)
+        nodes = np.linspace(0, 1, self._degree + 1)
+        powers = (points * self._cells - cell)[..., None] ** np.arange(len(nodes))
+        lagrange = powers @ np.linalg.inv(np.vander(nodes, increasing=True))
+        values = np.zeros(points.shape)
+        for node in lattice(len(nodes), self._d):
+            weight = lagrange[:, np.arange(self._d), node].prod(axis=1)
+            rows = self._row[(self._degree * cell + node) @ self._strides]
+            values += weight[:, None] * chi[which % len(chi), rows]
+        return values / self._cells

@@ -1,0 +1,122 @@
+"""The values and gradients of a Function at points of another mesh, or of none."""
+
+import math
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from scipy.spatial import KDTree
+
+from dolfinx_multiscale.common import checks, geometry
+from dolfinx_multiscale.common.arrays import Floats, Ints
+from dolfinx_multiscale.common.options import Options
+from dolfinx_multiscale.mesh import points as located
+
+# A point between cells is looked up a hair's breadth this way, so that it falls to the same cell
+# in every partition.
+_NUDGE = 1e-7 / np.sqrt([2.0, 7.0, 17.0])
+
+
+def check_nodal(name: str, function: fem.Function) -> None:
+    """Refuse a Function that has no plain values between its nodes."""
+    V = function.function_space
+    element = V.ufl_element()
+    plain = not (element.is_quadrature or element.is_mixed) and element.family_name == "P"
+    if not plain or V.dofmap.bs != math.prod(function.ufl_shape):
+        raise TypeError(
+            f"{name} must be in a Lagrange or DG space without symmetry=, but has the element "
+            f"{element}. Interpolate it into one."
+        )
+
+
+class Nearby:
+    """A copy of those cells of a Function that lie near some points, from whichever rank.
+
+    Making it is collective; using it is not. Curved cells are taken as straight.
+
+    Args:
+        name: The Function's name in messages.
+        function: The Function.
+        points: This rank's points, or just two corners of a box that holds them.
+    """
+
+    def __init__(self, name: str, function: fem.Function, points: Floats) -> None:
+        check_nodal(name, function)
+        V, mesh = function.function_space, function.function_space.mesh
+        self._name, self._shape, self._element = name, function.ufl_shape, V.element.basix_element
+        self._simplex, d = mesh.topology.cell_name() in geometry.SIMPLICES, mesh.geometry.dim
+        if points.shape[1] != d:
+            raise ValueError(f"{name} is on a mesh in {d}D, but is needed in {points.shape[1]}D.")
+        count = geometry.cell_count(mesh)
+        corners = mesh.geometry.x[geometry.cell_vertices(mesh)[:count]]
+        values = function.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list[:count]]
+        low, high = corners.min(axis=1)[:, :d], corners.max(axis=1)[:, :d]
+        size = (high - low).max(axis=1, keepdims=True)
+        self._nudge = _NUDGE[:d] * min(mesh.comm.allgather(size.min(initial=np.inf)))
+        self._box = geometry.bounding_box(mesh)
+        # Points beyond the mesh need the cells at its rim.
+        inside = points.clip(*self._box)
+        box = inside.min(axis=0, initial=np.inf), inside.max(axis=0, initial=-np.inf)
+        parcels = []
+        for lower, upper in mesh.comm.allgather(box):
+            near = ((high + size >= lower) & (low - size <= upper)).all(axis=1)
+            parcels.append((corners[near], values[near]))
+        if mesh.comm.size > 1:
+            parcels = mesh.comm.alltoall(parcels)
+        self.corners, self._values = map(np.concatenate, zip(*parcels))
+        self._x = self.corners.reshape(-1, 3)
+        self._cells = np.arange(len(self._x), dtype=np.int32).reshape(self.corners.shape[:2])
+
+    def locate(self, points: Floats, strict: str | None = None) -> tuple[Ints, Floats]:
+        """For each point a cell, and its reference coordinates there.
+
+        The nearest cell stands in where a point is outside the mesh. With ``strict``, the name of
+        the points, one that is far outside is an error.
+        """
+        cells, _, outside = located.locate(self._x, self._cells, points + self._nudge)
+        lost = np.flatnonzero(outside > located.REFERENCE_TOLERANCE)
+        d = points.shape[1]
+        if len(lost) and len(self._cells):
+            cells[lost] = KDTree(self.corners.mean(axis=1)[:, :d]).query(points[lost])[1]
+        far = lost
+        if len(self._cells) or not len(points):
+            reference, outside = located.pull_back(self._x, self._cells, cells, points)
+            # Two meshes of one curved domain differ by a part of a cell, but not beyond its box.
+            slack = 1e3 * geometry.tolerance(*self._box) + 0.01 * np.ptp(self._box, axis=0)
+            beyond = (np.abs(points - points.clip(*self._box)) > slack).any(axis=1)
+            far = np.flatnonzero(~(outside <= 0.5) | beyond) if strict else lost[:0]
+        if len(far):
+            raise ValueError(
+                f"{strict or 'A sampling domain'} must lie within the mesh of {self._name}, but "
+                f"the point {checks.position(points[far[0]])} is outside it."
+            )
+        reference = np.nan_to_num(reference).clip(0, 1)
+        if self._simplex:
+            reference /= np.maximum(reference.sum(axis=1, keepdims=True), 1)
+        return cells, reference
+
+    def __call__(self, points: Floats, strict: str | None = None) -> Floats:
+        """The values at points, as ``(point, *shape)``."""
+        if len(points) == 0:
+            return np.zeros((0, *self._shape))
+        cells, reference = self.locate(points, strict)
+        weights = self._element.tabulate(0, reference)[0, :, :, 0]
+        return np.einsum("pn,pnc->pc", weights, self._values[cells]).reshape(-1, *self._shape)
+
+
+def smooth_gradient(u: fem.Function, options: Options) -> fem.Function:
+    """The gradient of a Function, made continuous by its mean at each node. Collective."""
+    mesh = u.function_space.mesh
+    degree = max(u.function_space.ufl_element().embedded_superdegree, 1)
+    W = fem.functionspace(mesh, ("Lagrange", degree, (*u.ufl_shape, mesh.geometry.dim)))
+    cells = np.arange(geometry.cell_count(mesh), dtype=np.int32)
+    values = options.expression(ufl.grad(u), mesh, W.element.interpolation_points).eval(mesh, cells)
+    gradient, count = fem.Function(W), la.vector(W.dofmap.index_map)
+    rows, dofs = gradient.x.array.reshape(-1, W.dofmap.bs), W.dofmap.list[cells].ravel()
+    np.add.at(rows, dofs, values.reshape(-1, W.dofmap.bs))
+    np.add.at(count.array, dofs, 1.0)
+    for vector in (gradient.x, count):
+        vector.scatter_reverse(la.InsertMode.add)
+        vector.scatter_forward()
+    rows /= count.array[:, None]
+    return gradient

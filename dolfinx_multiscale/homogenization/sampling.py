@@ -1,0 +1,210 @@
+"""The medium on the sampling domains of an HMM."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dolfinx_multiscale.common import checks, geometry
+from dolfinx_multiscale.common.arrays import Floats
+from dolfinx_multiscale.common.parallel import collective, petsc_comm
+from dolfinx_multiscale.common.work import in_chunks
+from dolfinx_multiscale.homogenization.pointwise import Pointwise
+from dolfinx_multiscale.model.fields import Field, find_indefinite
+
+# A batch of sampling domains has about this many points, which keeps it in the cache.
+_BATCH = 1 << 16
+
+
+class Medium:
+    """A coefficient and a density that can be read anywhere.
+
+    Attributes:
+        epsilon: The period, if either is a ``TwoScale``; else ``None``.
+        ordinary: Those of the two that vary and are no ``TwoScale``.
+        box: The bounding box of the mesh.
+    """
+
+    def __init__(self, mesh: Mesh, a: Field, density: Field) -> None:
+        self.a, self.density = Pointwise("a", a, mesh, True), Pointwise("density", density, mesh)
+        self.fields = self.a, self.density
+        self.comm, self.box = petsc_comm(mesh.comm), geometry.bounding_box(mesh)
+        scales = [f for f in self.fields if f.fast] or self.fields
+        periods = [f.epsilon for f in scales if f.epsilon is not None]
+        self.epsilon = periods[0] if periods else None
+        if all(f.fast for f in self.fields) and not math.isclose(*periods, rel_tol=1e-12):
+            raise ValueError(
+                f"a and density must have one epsilon, but have {periods[0]:g} and {periods[1]:g}. "
+                "State both with their common period."
+            )
+        self.ordinary = [f for f in self.fields if f.slow and f.epsilon is None]
+
+    def length(self, name: str, given: float | None, meaning: str) -> float:
+        """The micro length: the argument ``name`` if it is given, else the period."""
+        if given is not None:
+            return checks.positive(name, given)
+        if self.epsilon is not None:
+            return self.epsilon
+        if self.ordinary:
+            field = self.ordinary[0].name
+            raise ValueError(
+                f"{field} is no TwoScale, so its fine scale is unknown. Give {name}=, {meaning}, "
+                f"or state {field} as TwoScale(lambda x, y: ..., epsilon)."
+            )
+        # A constant medium looks the same at any length.
+        return 1e-6 * float(np.ptp(self.box, axis=0).max())
+
+    def whole_periods(self, delta: float) -> bool:
+        """Whether ``delta`` is a multiple of the period, as far as that is known."""
+        periods = 1.0 if self.epsilon is None else delta / self.epsilon
+        return abs(periods - round(periods)) <= 1e-8 * periods
+
+
+class SamplingDomains:
+    """Cubes of side ``delta`` about some points of this rank, with one grid in each. Collective.
+
+    A ``TwoScale`` has its slow variable frozen at the point, and its fast one starts at 0 in the
+    cube's corner. So the grid fits the period, and no rounding depends on ``epsilon``. An ordinary
+    field is read at true positions, in step with the period if there is one.
+
+    Args:
+        medium: The medium.
+        centres: The points.
+        delta: The side.
+        ticks: The grid along each axis, between 0 and 1.
+        inside: Move cubes into the bounding box even where a formula could be read beyond it.
+    """
+
+    def __init__(
+        self, medium: Medium, centres: Floats, delta: float, ticks: Floats, inside: bool = True
+    ) -> None:
+        self.medium, self.centres, self.delta, self._ticks = medium, centres, delta, ticks
+        self._d = centres.shape[1]
+        self._size = len(ticks) ** self._d
+        lower, upper = medium.box
+        self._corners = centres - delta / 2
+        stored = [f.name for f in medium.ordinary if f.functions]
+        if stored and delta > (upper - lower).min() * (1 + 1e-9):
+            raise ValueError(
+                f"The sampling domains have the side {delta:.6g}, but the mesh, beyond which "
+                f"{stored[0]} is unknown, is only {(upper - lower).min():.6g} wide. Choose smaller "
+                "ones, or give a formula."
+            )
+        if inside or stored:
+            middle = (lower + upper - delta) / 2
+            first, last = np.minimum(lower, middle), np.maximum(upper - delta, middle)
+            self._corners = self._corners.clip(first, last)
+        reach = np.vstack([self._corners - delta / 2, self._corners + 1.5 * delta])
+        for field in medium.fields:
+            field.fetch(reach if field.epsilon is None else centres, medium.box)
+
+    def origins(self) -> Floats:
+        """For each cube, a position at which its grid would start."""
+        return self._corners if self.medium.epsilon is None else np.zeros(self._corners.shape)
+
+    def _spread(self, along: Floats) -> list[Floats]:
+        """From ``(cube, axis, tick)`` to arrays that broadcast to ``(cube, z, y, x)``."""
+        d, (cubes, _, ticks) = self._d, along.shape
+        shapes = [(cubes, *[1] * (d - 1 - k), ticks, *[1] * k) for k in range(d)]
+        return [along[:, k].reshape(shape) for k, shape in enumerate(shapes)]
+
+    def positions(self, part: slice) -> list[Floats]:
+        """Where ordinary fields are read, as one array for each axis."""
+        corners, epsilon = self._corners[part, :, None], self.medium.epsilon
+        offsets = self.delta * self._ticks
+        if epsilon is not None:
+            offsets = offsets + (epsilon * np.round(corners / epsilon) - corners)
+            if self.medium.whole_periods(self.delta):
+                offsets %= self.delta
+        return self._spread(corners + offsets)
+
+    def sample(self, field: Pointwise, part: slice) -> Floats:
+        """A field on some cubes, as ``(cube, [z, y,] x, *shape)``; on one if all are alike."""
+        d, y = self._d, []
+        if field.epsilon is None:
+            x = self.positions(part)
+        else:
+            x = self._spread(self.centres[part, :, None])
+            y = self._spread(np.tile(self._ticks * (self.delta / field.epsilon), (1, d, 1)))
+        values = field(x, y)
+        if not _plainly_definite(values, d):
+            grid, shape = values.shape[: d + 1], values.shape[d + 1 :]
+            if fault := find_indefinite(values.reshape(-1, *shape)):
+                index = np.unravel_index(fault[0], grid)
+                slow, fast = ([c[*np.mod(index, c.shape)] for c in v] for v in (x, y))
+                where = f", y = {checks.position(np.mod(fast, 1))}" if y else ""
+                raise ValueError(
+                    f"{field.name} must be {fault[1]}, but is {values[index].tolist()} at "
+                    f"x = {checks.position(slow)}{where}, in a sampling domain of side "
+                    f"{self.delta:.6g}."
+                )
+        return np.broadcast_to(
+            values, (len(values), *[len(self._ticks)] * d, *values.shape[d + 1 :])
+        )
+
+    def map(
+        self, task: Callable[[Floats, Floats, slice], Floats], width: int, label: str
+    ) -> Floats:
+        """A row of results for each cube, from ``task(a, density, part)`` on batches. Collective.
+
+        Where nothing depends on the position, one cube serves all.
+        """
+        results = np.empty((len(self.centres), width))
+        alike = not any(field.slow for field in self.medium.fields)
+
+        def run(begin: int, end: int) -> tuple[slice, Floats]:
+            part = slice(begin, end)
+            a, density = (self.sample(field, part) for field in self.medium.fields)
+            part = slice(None) if alike else part
+            return part, task(a, density, part)
+
+        count, comm = min(len(results), 1) if alike else len(results), self.medium.comm
+        with collective(comm):
+            for part, rows in in_chunks(run, count, comm, label, max(1, _BATCH // self._size)):
+                results[part] = rows
+        return results
+
+    def probe(self) -> Callable[[Floats, Floats], Floats]:
+        """Takes the samples of each cube to three positive numbers that move with any of them."""
+        d, size = self._d, self._size
+        noise = np.outer(np.arange(1, size + 1), np.sqrt([2.0, 3.0, 5.0, 7.0][: d + 1])) % 1
+        plain = (0.5 + noise[:, 0]) / size
+        # A matrix is probed along unit vectors, so that a scalar and its multiple of 1 agree.
+        along = noise[:, 1:] - 0.5
+        along /= np.linalg.norm(along, axis=1, keepdims=True)
+
+        def mean(values: Floats) -> Floats:
+            if values.ndim == d + 1:
+                return values.reshape(-1, size) @ plain
+            weights = (plain[:, None, None] * along[:, :, None] * along[:, None, :]).ravel()
+            return values.reshape(-1, len(weights)) @ weights
+
+        period = self.medium.epsilon or self.delta
+        return lambda a, density: side_by_side(mean(a), mean(density), np.array([period]))
+
+
+def side_by_side(*parts: Floats) -> Floats:
+    """Arrays with an entry for each cube, or one for all, as the columns of one table."""
+    count = max(len(part) for part in parts)
+    flat = [part.reshape(len(part), -1) for part in parts]
+    return np.hstack([np.broadcast_to(part, (count, part.shape[1])) for part in flat])
+
+
+def _plainly_definite(values: Floats, d: int) -> bool:
+    """A quick test that passes nearly all good coefficients, and no bad one."""
+    if not -np.inf < values.min() <= values.max() < np.inf:
+        return False
+    if values.ndim == d + 1:
+        return bool(values.min() > 0)
+    rows = [[values[..., i, j] for j in range(d)] for i in range(d)]
+    if any((rows[i][j] != rows[j][i]).any() for i in range(d) for j in range(i)):
+        return False
+    for k in range(d):
+        if rows[k][k].min() <= 0:
+            return False
+        for i in range(k + 1, d):
+            factor = rows[k][i] / rows[k][k]
+            for j in range(i, d):
+                rows[i][j] = rows[i][j] - factor * rows[k][j]
+    return True
