@@ -92,7 +92,12 @@ class _Grid:
         profile = self.delta(term.point) if pointed else self.spectrum("source", term.profile)
         if term.signal is steady:
             return profile, None
-        return profile, lambda t: checks.real(f"signal({t:g})", np.asarray(term.signal(t))[()])
+
+        def signal(t: float) -> float:
+            name = f"signal({t:g})"
+            return checks.real(name, checks.real_array(name, term.signal(t))[()])
+
+        return profile, signal
 
 
 def _is_plain(nested: Any, shape: tuple[int, ...]) -> bool:
