@@ -17,6 +17,7 @@ from dolfinx_multiscale.homogenization.fourier import grid_function, solve_dispe
 from dolfinx_multiscale.homogenization.macro import HMMSpace
 from dolfinx_multiscale.homogenization.oscillations import well_prepared
 from dolfinx_multiscale.io.plot import plot
+from dolfinx_multiscale.io.store import load_space, save_space
 from dolfinx_multiscale.mesh.pair import MeshPair
 from dolfinx_multiscale.model.boundary import Boundary
 from dolfinx_multiscale.model.media import TwoScale, by_tag, raster
@@ -59,11 +60,13 @@ __all__ = [
     "harmonic_coordinates",
     "harmonic_space",
     "homogenize",
+    "load_space",
     "lod_space",
     "msfem_space",
     "plot",
     "raster",
     "ricker",
+    "save_space",
     "solve_dispersive",
     "solve_shots",
     "solve_static",

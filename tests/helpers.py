@@ -1,5 +1,10 @@
 """Small tools that many tests share."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -108,3 +113,19 @@ def stepped(domain, f):
     function = fem.Function(fem.functionspace(domain, ("DG", 0)))
     function.interpolate(f)
     return function
+
+
+def left(x):
+    return np.isclose(x[0], 0)
+
+
+def run_script(code, *arguments, ranks=1, timeout=240):
+    """Run Python code in a process of its own, which sees these helpers."""
+    launcher = []
+    if ranks > 1:
+        beside = Path(sys.executable).with_name("mpiexec")
+        launcher = [str(beside) if beside.exists() else "mpiexec", "-n", str(ranks)]
+    paths = [str(Path(__file__).parent), *filter(None, [os.environ.get("PYTHONPATH")])]
+    command = [*launcher, sys.executable, "-c", code, *map(str, arguments)]
+    settings = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
+    return subprocess.run(command, env=settings, capture_output=True, text=True, timeout=timeout)

@@ -148,20 +148,18 @@ class CondensedCells:
         room = offsets(rows * patches.functions.sizes())
         # Small cells are cheaper to sum at once than to pass through fronts of their own.
         leaf = int(np.clip(180 // max(self._unknowns.mean() if len(rows) else 1, 1), 2, 12))
-        self.flops = 0.0
 
-        def solve(begin: int, end: int) -> tuple[int, int, Floats, float]:
+        def solve(begin: int, end: int) -> tuple[int, int, Floats]:
             out = np.empty(room[end] - room[begin])
-            failed, flops = patch_kernels.solve_patches(skeleton, patches, leaf, begin, end, out)
+            failed, _ = patch_kernels.solve_patches(skeleton, patches, leaf, begin, end, out)
             if failed >= 0:
                 raise self._failure("patch", halo.cells[patches.loaded.get(failed)[0]])
-            return begin, end, out, flops
+            return begin, end, out
 
         most = int(2**17 * len(rows) // max(room[-1], 1))
         with collective(comm):
-            for begin, end, out, flops in in_chunks(solve, len(rows), comm, "Patches", most):
+            for begin, end, out in in_chunks(solve, len(rows), comm, "Patches", most):
                 patch_kernels.add_solutions(patches, begin, end, out, functions, sums)
-                self.flops += flops
         self._values = np.empty(0)
         halo.add_back(sums.data, sums.start)
         return sums

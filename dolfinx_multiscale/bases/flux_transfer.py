@@ -80,7 +80,7 @@ def flux_transfer_space(
         pair: The coarse and the fine mesh. The splines' grid is as wide as the coarse cells.
         a: The coefficient on the fine mesh.
         radius: The least radius of a patch, in the units of the mesh. By default
-            ``sqrt(H L) ln(L / H) / 2``, for the grid width ``H`` and the longest side ``L``. A
+            ``sqrt(H L) ln(L / H)``, for the grid width ``H`` and the longest side ``L``. A
             patch is made of whole coarse cells, and neighbouring splines share one.
     """
     check_pair(pair)
@@ -89,7 +89,7 @@ def flux_transfer_space(
     problem, layout = Problem(pair._V, a, density, boundary, options), pair._layout
     grid, nodes, (u, v) = spline_grid(pair, problem), Nodes(pair, problem), problem.arguments()
     width, length = grid.spacing.max(), (grid.upper - grid.lower).max()
-    radius = radius or math.sqrt(width * length) * math.log(length / width) / 2
+    radius = radius or math.sqrt(width * length) * math.log(length / width)
     around = pair._whole.midpoints[layout.cells[:: len(layout.cells) // 7 + 1]]
     samples = Lists.of_rows(_within(pair, around, radius + width))
     require_room(pair, nodes, samples, max_memory, f"radius = {radius:g}", "Take a smaller radius")

@@ -11,7 +11,7 @@ from dolfinx import graph
 from dolfinx import mesh as dmesh
 from dolfinx.mesh import Mesh
 
-from dolfinx_multiscale.common.arrays import Floats, Ints
+from dolfinx_multiscale.common.arrays import Floats, Ints, offsets
 from dolfinx_multiscale.common.parallel import Route, even_split
 from dolfinx_multiscale.mesh.coarse import CoarseMesh, corner_bits, corner_weights
 
@@ -89,10 +89,25 @@ def refine(mesh: Mesh, coarse: CoarseMesh, mine: Ints, factor: int) -> tuple[Mes
 
     topology = numbers[:, children].reshape(-1, cells.shape[1])
 
-    def stay(*_: Any) -> Any:
-        return graph.adjacencylist(np.full((len(topology), 1), comm.rank, np.int32))._cpp_object
-
+    starts = offsets(comm.allgather(len(topology)))
     element = basix.ufl.element("Lagrange", mesh.basix_cell(), 1, shape=(d,))
-    fine = dmesh.create_mesh(comm, topology, ufl.Mesh(element), x, stay if comm.size > 1 else None)
-    first = sum(comm.allgather(len(topology))[: comm.rank])
-    return fine, mine[(fine.topology.original_cell_index - first) // len(children)]
+    partitioner = _staying(comm.rank, starts) if comm.size > 1 else None
+    fine = dmesh.create_mesh(comm, topology, ufl.Mesh(element), x, partitioner)
+    original = fine.topology.original_cell_index[: len(topology)] - starts[comm.rank]
+    return fine, mine[original // len(children)]
+
+
+def _staying(rank: int, starts: Ints) -> Any:
+    """A partitioner that moves no cell, with ghosts across facets as DOLFINx has by default."""
+
+    def destinations(comm: Any, parts: int, dual: Any, ghosting: bool) -> Any:
+        count, size = starts[rank + 1] - starts[rank], len(starts) - 1
+        links = np.flatnonzero((dual.array < starts[rank]) | (dual.array >= starts[rank + 1]))
+        cell = np.searchsorted(dual.offsets, links, side="right") - 1
+        other = np.searchsorted(starts, dual.array[links], side="right") - 1
+        cell, other = np.divmod(np.unique(cell * size + other), size)
+        ranks = np.insert(np.full(count, rank, np.int32), cell + 1, other)
+        ends = offsets(1 + np.bincount(cell, minlength=count)).astype(np.int32)
+        return graph.adjacencylist(ranks, ends)._cpp_object
+
+    return dmesh.create_cell_partitioner(destinations, dmesh.GhostMode.shared_facet, 2)

@@ -5,12 +5,13 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from dolfinx import la
 from dolfinx import mesh as dmesh
 from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_multiscale.common import checks
 from dolfinx_multiscale.common.arrays import Floats, Ints
-from dolfinx_multiscale.common.geometry import bounding_box
+from dolfinx_multiscale.common.geometry import bounding_box, cell_count
 from dolfinx_multiscale.common.parallel import collective
 from dolfinx_multiscale.model.media import check_tags
 
@@ -58,7 +59,14 @@ def exterior_facets(mesh: Mesh) -> Ints:
     """The owned facets on the boundary. Collective."""
     d = mesh.topology.dim
     mesh.topology.create_connectivity(d - 1, d)
-    return dmesh.exterior_facet_indices(mesh.topology)
+    facets = dmesh.exterior_facet_indices(mesh.topology)
+    if d > 1 or mesh.comm.size == 1:
+        return facets
+    # In 1D without ghost cells, DOLFINx takes a vertex between two ranks for a boundary.
+    cells = la.vector(mesh.topology.index_map(0))
+    np.add.at(cells.array, mesh.topology.connectivity(1, 0).array[: 2 * cell_count(mesh)], 1)
+    cells.scatter_reverse(la.InsertMode.add)
+    return facets[cells.array[facets] == 1]
 
 
 def facet_cells(mesh: Mesh, facets: Ints) -> Ints:

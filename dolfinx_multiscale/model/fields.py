@@ -1,5 +1,6 @@
 """Every form of field, turned into UFL and checked."""
 
+import functools
 import numbers
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -61,6 +62,13 @@ class Quadrature:
         self.degree = chosen or 2 * degree + extra
         self.points, self.weights = basix.make_quadrature(mesh.basix_cell(), self.degree)
         self.dx = ufl.dx(domain=mesh, degree=self.degree)
+        self._spaces: dict[tuple[int, ...], fem.FunctionSpace] = {}
+
+    @functools.cached_property
+    def _x(self) -> Floats:
+        """The points of all local cells, as DOLFINx passes them to a callable."""
+        cells = np.arange(cell_count(self.mesh, ghosts=True))
+        return np.ascontiguousarray(push_forward(self.mesh, self.points, cells).reshape(-1, 3).T)
 
     def field(self, name: str, field: Field, matrix: bool = False) -> Expr:
         """A field as UFL: a scalar, or with ``matrix`` also a square matrix. Collective."""
@@ -97,18 +105,18 @@ class Quadrature:
     def sampler(self, name: str, f: Callable[..., Any], *args: Any) -> tuple[Expr, Any]:
         """``f(x, *args)`` as a Function, and a callable that refreshes it for other ``args``."""
         mesh, d = self.mesh, self.mesh.geometry.dim
-        cells = np.arange(cell_count(mesh, ghosts=True))
-        x = np.ascontiguousarray(push_forward(mesh, self.points, cells).reshape(-1, 3).T)
 
         def sample(*args: Any) -> Floats:
             with collective(mesh.comm):
-                values = call_field(name, f, x, d, *args)
+                values = call_field(name, f, self._x.copy(), d, *args)
             return values
 
         first = sample(*args)
         shape = (d, d) if mesh.comm.allreduce(first.ndim, MPI.MAX) == 3 else ()
-        element = basix.ufl.quadrature_element(mesh.basix_cell(), shape, degree=self.degree)
-        function = fem.Function(fem.functionspace(mesh, element))
+        if shape not in self._spaces:
+            element = basix.ufl.quadrature_element(mesh.basix_cell(), shape, degree=self.degree)
+            self._spaces[shape] = fem.functionspace(mesh, element)
+        function = fem.Function(self._spaces[shape])
         rows = function.x.array.reshape(-1, d * d if shape else 1)
         dofs = function.function_space.dofmap.list.ravel()
 

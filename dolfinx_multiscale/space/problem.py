@@ -44,9 +44,11 @@ class Problem:
         self.comm = petsc_comm(mesh.comm)
         self.degree = V.element.basix_element.degree
         constant = is_cellwise_constant(a) and is_cellwise_constant(density)
+        # A rule of their own, so that the points at which callables are sampled are freed.
+        rule = Quadrature(mesh, self.degree, options, constant)
+        self.a = rule.coefficient("a", a, matrix=True)
+        self.density = rule.coefficient("density", density)
         self.quadrature = Quadrature(mesh, self.degree, options, constant)
-        self.a = self.quadrature.coefficient("a", a, matrix=True)
-        self.density = self.quadrature.coefficient("density", density)
         self.dx = self.quadrature.dx
 
         self.dirichlet, self.absorbing = select_facets(boundary, mesh)

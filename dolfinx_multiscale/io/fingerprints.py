@@ -1,0 +1,73 @@
+"""A few numbers that tell meshes, media and boundaries apart, whatever the partition.
+
+They are part of the stored format: a change here needs a new version of it.
+"""
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dolfinx_multiscale.common import geometry
+from dolfinx_multiscale.common.arrays import Floats
+from dolfinx_multiscale.common.parallel import reduce_all
+from dolfinx_multiscale.mesh.pair import MeshPair
+from dolfinx_multiscale.model.boundary import facet_points
+from dolfinx_multiscale.space.problem import Problem
+
+
+def _probe(mesh: Mesh, points: Floats) -> Floats:
+    """A function between 1 and 3 with no symmetry, at points along the last axis. Collective."""
+    lower, upper = geometry.bounding_box(mesh)
+    waves = np.array([97.3, 131.7, 173.1])[: len(lower)] / (upper - lower)
+    return 2 + np.sin((points[..., : len(lower)] - lower) @ waves + 0.7)
+
+
+def _by_coarse_cell(pair: MeshPair, per_element: Floats) -> Floats:
+    """Sums over each owned coarse cell, of rows in the order of the element matrices."""
+    elements = pair._layout.elements
+    if len(per_element) == 0:
+        return per_element
+    return np.add.reduceat(per_element[elements.source], elements.start[:-1])
+
+
+def _vertex_probes(mesh: Mesh) -> Floats:
+    return _probe(mesh, mesh.geometry.x)[geometry.cell_vertices(mesh)[: geometry.cell_count(mesh)]]
+
+
+def of_mesh(mesh: Mesh) -> Floats:
+    """For each owned cell. The order of a cell's vertices counts. Collective."""
+    probes = _vertex_probes(mesh)
+    return np.column_stack([probes.prod(axis=1), probes @ np.arange(1, probes.shape[1] + 1)])
+
+
+def of_pair(pair: MeshPair) -> Floats:
+    """For each owned coarse cell. Collective."""
+    probes, layout = pair._layout.to_cells(_vertex_probes(pair.fine)), pair._layout
+    sums = _by_coarse_cell(pair, np.column_stack([probes.prod(axis=1), probes.sum(axis=1)]))
+    corners = _probe(pair.fine, pair._whole.x[pair._whole.cells[layout.cells]])
+    return np.column_stack([sums, corners.prod(axis=1), layout.sizes])
+
+
+def of_medium(pair: MeshPair, stiffness: Floats, mass: Floats) -> Floats:
+    """For each owned coarse cell, from the element matrices. Collective.
+
+    Logarithms and ratios let a soft fine cell count as much as a stiff one.
+    """
+    probes = pair._layout.to_cells(_vertex_probes(pair.fine))
+    weight, columns = probes.mean(axis=1), []
+    for matrices in (stiffness, mass):
+        trace, square = np.zeros((2, len(probes)))
+        for k, (i, j) in enumerate(zip(*np.tril_indices(probes.shape[1]))):
+            trace += (i == j) * matrices[:, k]
+            square += (2 - (i == j)) * matrices[:, k] * np.cos(40 * (probes[:, i] - probes[:, j]))
+        # The 1000 keeps the sum positive, for a relative comparison.
+        columns += [weight * (1000 + np.log(trace)), weight * (8 + square / trace)]
+    return _by_coarse_cell(pair, np.column_stack(columns))
+
+
+def of_boundary(problem: Problem) -> Floats:
+    """For the whole mesh. Collective."""
+    mesh = problem.mesh
+    fixed = problem.V.tabulate_dof_coordinates()[: len(problem.fixed)][problem.fixed]
+    absorbing = facet_points(mesh, problem.absorbing).mean(axis=1)
+    sums = [[len(points), _probe(mesh, points).sum()] for points in (fixed, absorbing)]
+    return np.append(reduce_all(mesh.comm, sums), sum(2**k for k in problem.axes))

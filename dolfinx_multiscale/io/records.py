@@ -1,0 +1,178 @@
+"""The HDF5 file of a stored space: a header, and one record for each coarse cell.
+
+Rank 0 writes, a few records of each rank at a time, and every rank reads its own. So h5py needs no
+MPI. ``docs/storage.md`` describes the format.
+"""
+
+import io
+import json
+import os
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import h5py
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_multiscale.common.arrays import Ints, offsets, ranges
+from dolfinx_multiscale.common.parallel import collective
+
+FORMAT, VERSION = "dolfinx_multiscale space", 1
+
+# Numbers in transit at one time.
+_BATCH = 1 << 22
+
+type Arrays = dict[str, npt.NDArray[Any]]
+
+
+class _Sink(io.FileIO):
+    """A file that keeps a write error for later, since HDF5 cannot close a file after one."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and self.failure is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
+    """A new file that replaces ``path`` once it is whole, and a check for write errors."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}.partial")
+    try:
+        with _Sink(partial, "x+") as sink:
+
+            def check() -> None:
+                if sink.failure is not None:
+                    reason = f"{sink.failure.strerror}; any earlier file is unchanged"
+                    raise OSError(sink.failure.errno, reason, str(path))
+
+            with h5py.File(sink, "w", libver=("v110", "v110")) as file:
+                yield file, check
+            check()
+            os.fsync(sink.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_records(
+    comm: MPI.Comm,
+    path: Path,
+    header: dict[str, Any],
+    shared: Arrays,
+    sizes: Ints,
+    records: Callable[[int, int], Arrays],
+) -> None:
+    """Write a file whole or not at all. Collective.
+
+    Args:
+        comm: The ranks.
+        path: The file.
+        header: JSON values.
+        shared: Arrays that are the same on all ranks.
+        sizes: How many numbers each of this rank's records holds.
+        records: Gives the datasets of a range of this rank's records, to be appended.
+    """
+    batch = offsets(sizes)[:-1] // max(1, _BATCH // comm.size)
+    ends = [*np.flatnonzero(np.diff(batch, prepend=-1)).tolist(), len(sizes)]
+    with ExitStack() as stack:
+        with collective(comm):
+            if comm.rank == 0:
+                file, check = stack.enter_context(_replacing(path.resolve()))
+                file.attrs.update(format=np.bytes_(FORMAT), version=VERSION)
+                text = np.frombuffer(json.dumps(header).encode(), np.uint8)
+                _append(file, {"header": text} | shared)
+        for i in range(comm.allreduce(len(ends) - 1, MPI.MAX)):
+            pieces = comm.gather(records(ends[i], ends[i + 1]) if i + 1 < len(ends) else {})
+            with collective(comm):
+                for piece in pieces or ():
+                    _append(file, piece)
+                    check()
+        with collective(comm):
+            stack.close()
+
+
+def _append(file: h5py.File, arrays: Arrays) -> None:
+    for name, array in arrays.items():
+        tail = array.shape[1:]
+        if name not in file:
+            rows = int(np.clip(len(array), 1, 1 << 16))
+            layout = {"maxshape": (None, *tail), "chunks": (rows, *tail), "fletcher32": True}
+            file.create_dataset(name, (0, *tail), array.dtype, **layout)
+        dataset = file[name]
+        dataset.resize(len(dataset) + len(array), axis=0)
+        dataset[len(dataset) - len(array) :] = array
+
+
+class Reader:
+    """A stored file, opened for each read. A fault raises ``ValueError``, on this rank alone.
+
+    Attributes:
+        header: The JSON values that were written.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with path.open("rb") as stream:
+            start = stream.read(8)
+        foreign = ValueError(f"{path} is no stored space: save_space did not write it.")
+        if not b"\x89HDF\r\n\x1a\n".startswith(start):
+            raise foreign
+        with self._open() as file:
+            kind, version = file.attrs.get("format"), file.attrs.get("version")
+        if kind not in (FORMAT, FORMAT.encode()) or not isinstance(version, np.integer):
+            raise foreign
+        if version > VERSION:
+            raise ValueError(
+                f"{path} has format version {version}, which is newer than the {VERSION} that this "
+                "release reads. Upgrade dolfinx_multiscale."
+            )
+        self.header = json.loads(self.whole("header").tobytes())
+
+    @contextmanager
+    def _open(self) -> Iterator[h5py.File]:
+        try:
+            with h5py.File(self.path, "r", locking=False) as file:
+                yield file
+        except (OSError, KeyError, RuntimeError) as error:
+            raise ValueError(
+                f"{self.path} is truncated or damaged ({error}). Copy it again, or rebuild it."
+            ) from error
+
+    def whole(self, name: str) -> npt.NDArray[Any]:
+        """One dataset."""
+        with self._open() as file:
+            return file[name][...]
+
+    def runs(self, name: str, sizes: Ints, wanted: Ints) -> npt.NDArray[Any]:
+        """The ``wanted`` records of a flat dataset whose records have these ``sizes``, in a row."""
+        start, place = offsets(sizes), offsets(sizes[wanted])
+        order = np.argsort(wanted)
+        batches = np.split(order, np.flatnonzero(np.diff(start[wanted[order]] // _BATCH)) + 1)
+        with self._open() as file:
+            out = np.empty(place[-1], file[name].dtype)
+            for batch in batches if len(wanted) else ():
+                chosen = wanted[batch]
+                window = file[name][start[chosen[0]] : start[chosen[-1] + 1]]
+                source = ranges(start[chosen] - start[chosen[0]], sizes[chosen])
+                out[ranges(place[batch], sizes[chosen])] = window[source]
+        return out

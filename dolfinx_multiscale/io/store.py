@@ -1,0 +1,235 @@
+"""The offline stage on disk."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import Mesh
+from scipy.spatial import KDTree
+
+from dolfinx_multiscale.common import checks, geometry
+from dolfinx_multiscale.common.arrays import Floats, Ints, lexicographic_order
+from dolfinx_multiscale.common.options import Options
+from dolfinx_multiscale.common.parallel import collective
+from dolfinx_multiscale.homogenization import offline
+from dolfinx_multiscale.io import fingerprints
+from dolfinx_multiscale.io.records import Arrays, Reader, write_records
+from dolfinx_multiscale.kernels.blocks import Blocks, Lists
+from dolfinx_multiscale.mesh.pair import MeshPair
+from dolfinx_multiscale.model.boundary import Boundary
+from dolfinx_multiscale.model.fields import Field
+from dolfinx_multiscale.space.elements import element_matrices
+from dolfinx_multiscale.space.problem import Problem
+from dolfinx_multiscale.space.prolongation import CellBasis, galerkin_space
+from dolfinx_multiscale.space.space import Space
+
+
+def _as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a path, but is of type {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def _stored_order(pair: MeshPair, c: int) -> Ints:
+    """The rows of an owned coarse cell in the order of the file, which is by position."""
+    row_start = pair._layout.elements.row_start
+    return lexicographic_order(pair._layout.points[row_start[c] : row_start[c + 1]])
+
+
+def _elements(pair: MeshPair, problem: Problem) -> tuple[Floats, Floats]:
+    u, v = problem.arguments()
+    forms = problem.stiffness(u, v), problem.mass(u, v)
+    stiffness, mass = (element_matrices(problem, pair._layout, form) for form in forms)
+    return stiffness, mass
+
+
+def save_space(path: str | os.PathLike[str], space: Space) -> None:
+    """Store the offline stage of a space in one HDF5 file. Collective.
+
+    The mesh and the medium are not stored, only fingerprints of them. A write that fails or is
+    killed leaves an earlier file at ``path`` whole.
+
+    Args:
+        path: The file. Missing folders are made.
+        space: Any space but one of plain finite elements.
+    """
+    target = _as_path(path)
+    checks.instance("space", space, Space, "a space, such as lod_space() returns")
+    problem, basis = space._problem, space._basis
+    mesh = problem.mesh
+    shared = {"box": np.array(geometry.bounding_box(mesh))}
+    shared["boundary"] = fingerprints.of_boundary(problem)
+    if isinstance(basis, CellBasis):
+        pair, functions, header = basis.pair, basis.functions, basis.origin
+        stiffness, mass = _elements(pair, problem)
+        _check_unchanged(space, basis, stiffness, mass)
+        shared["positions"], sizes = basis.positions, np.diff(basis.blocks.start)
+        table = {
+            "midpoints": pair._whole.midpoints[pair._layout.cells],
+            "mesh": fingerprints.of_pair(pair),
+            "medium": fingerprints.of_medium(pair, stiffness, mass),
+            "function_counts": functions.sizes(),
+        }
+
+        def flat(begin: int, end: int) -> Arrays:
+            blocks = [basis.blocks.get(c)[_stored_order(pair, c)] for c in range(begin, end)]
+            numbers = functions.data[functions.start[begin] : functions.start[end]]
+            return {"values": np.concatenate(blocks, axis=None), "functions": numbers}
+
+    elif (record := offline.record(space)) is not None:
+        header, data = {"method": record.method, **record.settings}, record.cell_data
+        sizes = np.full(len(data), data.shape[1])
+        table = {
+            "midpoints": geometry.midpoints(mesh)[: len(data)],
+            "mesh": fingerprints.of_mesh(mesh),
+            "medium": record.fingerprint,
+        }
+
+        def flat(begin: int, end: int) -> Arrays:
+            return {"values": data[begin:end].ravel()}
+
+    else:
+        raise ValueError("space is of plain finite elements, which have no offline stage to store.")
+    table["value_counts"] = sizes
+
+    def records(begin: int, end: int) -> Arrays:
+        arrays = {name: array[begin:end] for name, array in table.items()} | flat(begin, end)
+        return {f"cells/{name}": array for name, array in arrays.items()}
+
+    write_records(mesh.comm, target, header, shared, sizes, records)
+
+
+def _check_unchanged(space: Space, basis: CellBasis, stiffness: Floats, mass: Floats) -> None:
+    """The fingerprint is taken now, so the medium must still be that of the basis."""
+    for name, elements in (("stiffness", stiffness), ("mass", mass)):
+        now, then = basis.galerkin(elements).getDiagonal(), getattr(space, name).getDiagonal()
+        with collective(space._problem.comm):
+            if not np.allclose(now.array_r, then.array_r, rtol=1e-9, atol=0):
+                raise ValueError(
+                    f"The medium or space.{name} has changed since the space was built, so the "
+                    "file could not be checked against it. Save the space before changing them."
+                )
+
+
+def load_space(
+    path: str | os.PathLike[str],
+    pair: MeshPair | Mesh,
+    a: Field,
+    *,
+    density: Field = 1.0,
+    boundary: Boundary | None = None,
+    jit_options: dict[str, Any] | None = None,
+    form_compiler_options: dict[str, Any] | None = None,
+    petsc_options: dict[str, Any] | None = None,
+    petsc_options_prefix: str | None = None,
+) -> Space:
+    """The space that :func:`save_space` stored, on any number of ranks. Collective.
+
+    No local problem is solved again. Arguments that are not listed are as for :func:`fem_space`.
+
+    Args:
+        path: The file.
+        pair: The pair that the space was built on; for an HMM, its mesh.
+        a: The coefficient that it was built for.
+        density: The density that it was built for.
+        boundary: The boundary that it was built for.
+
+    Raises:
+        ValueError: If the file is truncated, damaged or of a newer format, or was built for another
+            mesh, medium or boundary. The message says which.
+    """
+    source = _as_path(path)
+    if not isinstance(pair, MeshPair | Mesh):
+        raise TypeError(f"pair must be a MeshPair or a mesh, but is of type {type(pair).__name__}.")
+    options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
+    mesh = pair.fine if isinstance(pair, MeshPair) else pair
+    with collective(mesh.comm):
+        reader = Reader(source)
+    settings = dict(reader.header)
+    method = settings.pop("method")
+    if method in offline.METHODS:
+        mesh = pair.coarse if isinstance(pair, MeshPair) else pair
+        midpoints = geometry.midpoints(mesh)[: geometry.cell_count(mesh)]
+        file = _Matched(reader, mesh, midpoints, fingerprints.of_mesh(mesh))
+        file.check_medium(offline.fingerprint(method, settings, mesh, a, density, options), 1e-10)
+        width = file.per_cell("value_counts", every=True)[0]
+        data = file.runs("values").reshape(-1, width)
+        space = offline.restore(method, settings, data, mesh, a, density, boundary, options)
+        file.check_boundary(space._problem)
+        return space
+
+    if not isinstance(pair, MeshPair):
+        raise TypeError(f"{source} holds a space of method {method!r}, so pair must be a MeshPair.")
+    layout = pair._layout
+    file = _Matched(reader, mesh, pair._whole.midpoints[layout.cells], fingerprints.of_pair(pair))
+    problem = Problem(pair._V, a, density, boundary, options)
+    file.check_boundary(problem)
+    stiffness, mass = _elements(pair, problem)
+    file.check_medium(fingerprints.of_medium(pair, stiffness, mass), 1e-12)
+    functions = Lists.of(file.runs("functions"), file.per_cell("function_counts"))
+    blocks = Blocks.zeros(layout.sizes, functions.sizes())._replace(data=file.runs("values"))
+    for c in range(len(layout.cells)):
+        blocks.get(c)[_stored_order(pair, c)] = blocks.get(c).copy()
+    with collective(mesh.comm):
+        positions = reader.whole("positions")
+    basis = CellBasis(pair, problem, functions, blocks, positions, reader.header)
+    return galerkin_space(problem, basis, stiffness, mass)
+
+
+class _Matched:
+    """A file whose records have been matched to this rank's cells. All methods are collective."""
+
+    def __init__(self, reader: Reader, mesh: Mesh, midpoints: Floats, marks: Floats) -> None:
+        self._reader, self._comm, self._midpoints = reader, mesh.comm, midpoints
+        box, count = np.array(geometry.bounding_box(mesh)), mesh.comm.allreduce(len(midpoints))
+        slack = geometry.tolerance(*box)
+        # Coordinates far from the origin have lost digits, and the fingerprints with them.
+        self._blur = 1 + float((np.abs(box) / np.diff(box, axis=0)).max())
+        with collective(mesh.comm):
+            stored, theirs = reader.whole("cells/midpoints"), reader.whole("box")
+            if theirs.shape != box.shape or np.abs(theirs - box).max() > slack:
+                lower, upper = map(checks.position, theirs)
+                raise self._refusal("mesh", f"one that reaches from {lower} to {upper}")
+            if len(stored) != count:
+                raise self._refusal("mesh", f"one of {len(stored)} coarse cells, not {count}")
+            self._records = KDTree(stored).query(midpoints)[1]
+        self._compare("mesh", marks, 1e-11, "its cells differ")
+
+    def _refusal(self, what: str, detail: str) -> ValueError:
+        return ValueError(
+            f"{self._reader.path} was built for another {what}: {detail}. Give the {what} that it "
+            "was built for, or build the space anew."
+        )
+
+    def _compare(self, what: str, marks: Floats, tolerance: float, detail: str) -> None:
+        stored = self.per_cell(what)
+        with collective(self._comm):
+            same = np.zeros(len(marks), bool)
+            if stored.shape == marks.shape:
+                same = np.isclose(marks, stored, tolerance * self._blur, 0).all(axis=1)
+            if not same.all():
+                where = checks.position(self._midpoints[same.argmin()])
+                raise self._refusal(what, f"{detail} near x = {where}")
+
+    def check_medium(self, marks: Floats, tolerance: float) -> None:
+        self._compare("medium", marks, tolerance, "a or density differs")
+
+    def check_boundary(self, problem: Problem) -> None:
+        marks = fingerprints.of_boundary(problem)
+        with collective(self._comm):
+            same = np.isclose(marks, self._reader.whole("boundary"), 1e-11 * self._blur, 0)
+            if not same.all():
+                part = ("dirichlet", "absorbing", "periodic")[same.argmin() // 2]
+                raise self._refusal("boundary", f"its {part} part differs")
+
+    def per_cell(self, name: str, every: bool = False) -> Any:
+        with collective(self._comm):
+            rows = self._reader.whole(f"cells/{name}")
+        return rows if every else rows[self._records]
+
+    def runs(self, name: str) -> Any:
+        sizes = self.per_cell(f"{name[:-1]}_counts", every=True)
+        with collective(self._comm):
+            data = self._reader.runs(f"cells/{name}", sizes, self._records)
+        return data

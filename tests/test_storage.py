@@ -1,0 +1,183 @@
+"""Stored spaces."""
+
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import ufl
+from helpers import SELF, WORLD, box, dense, disc, distance, everywhere, left, nodal, run_script
+from hypothesis import given
+from hypothesis import strategies as st
+from spaces import BASES, HMMS, SPACES
+
+import dolfinx_multiscale as dms
+from dolfinx_multiscale.kernels import cells
+
+KEPT = Path(__file__).parent / "stored"
+MEDIUM = dms.TwoScale(lambda x, y: 2 + x[0] + ufl.sin(2 * np.pi * y[0]), 0.13)
+SETTINGS = {"density": 2.0, "boundary": dms.Boundary(left, lambda x: np.isclose(x[0], 1))}
+
+
+def wave(space):
+    return nodal(dms.solve_wave(space, t_end=0.5, dt=0.1, source=lambda x: x[0] + x[1] ** 2).u)[1]
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("name", BASES | HMMS)
+def test_written_on_any_ranks_loads_on_any_other(name, folder, monkeypatch):
+    cell, n = ("interval", 2) if name == "fd-hmm" else ("triangle", 3)
+    pairs = [dms.MeshPair.refine(box(cell, n, comm), 4) for comm in (SELF, WORLD)]
+    paths = [folder / "deep" / f"{WORLD.rank}.h5", folder / "deep" / "all.h5"]
+    for pair, path in zip(pairs, paths):
+        dms.save_space(path, space := SPACES[name](pair, MEDIUM, **SETTINGS))
+    monkeypatch.setattr(cells, "condense", None)
+    # A pair that was made in another way numbers its nodes in another way.
+    pairs[1] = dms.MeshPair(
+        pairs[1].coarse, box(cell, 4 * n) if cell == "interval" else pairs[1].fine
+    )
+    for pair, path in zip(pairs, [folder / "deep" / "all.h5", folder / "deep" / "0.h5"]):
+        loaded = dms.load_space(path, pair.coarse if name in HMMS else pair, MEDIUM, **SETTINGS)
+        assert distance(wave(loaded), wave(space)) < 1e-10
+    dms.save_space(paths[1], loaded)
+    assert not list(folder.glob("deep/*.partial"))
+
+
+def test_overlay_and_another_numbering(folder):
+    a = lambda mesh: dms.raster(mesh, [[1, 5], [9, 2]])  # noqa: E731
+    for first, second in (
+        [dms.MeshPair.overlay(disc("triangle", 16), (4, 3)) for _ in range(2)],
+        [
+            dms.MeshPair.refine(box("triangle", 2), 3),
+            dms.MeshPair(box("triangle", 2), box("triangle", 6)),
+        ],
+    ):
+        space = dms.lod_space(first, a(first.fine))
+        dms.save_space(folder / "space.h5", space)
+        loaded = dms.load_space(folder / "space.h5", second, a(second.fine))
+        assert distance(dense(loaded.stiffness), dense(space.stiffness)) < 1e-12
+
+
+def kept_problem():
+    pair = dms.MeshPair.refine(box("quadrilateral", (3, 2), size=np.array([1.0, 0.8])), 3)
+    return pair, dms.raster(pair.fine, 1 + np.arange(54).reshape(6, 9) ** 2 % 11)
+
+
+@pytest.mark.ranks
+def test_files_of_format_version_1_still_load():
+    pair, a = kept_problem()
+    loaded = dms.load_space(KEPT / "lod_v1.h5", pair, a, **SETTINGS)
+    assert distance(wave(loaded), wave(dms.lod_space(pair, a, layers=1, **SETTINGS))) < 1e-10
+    loaded = dms.load_space(KEPT / "fe_hmm_v1.h5", pair.coarse, MEDIUM, **SETTINGS)
+    assert distance(wave(loaded), wave(HMMS["fe-hmm"](pair, MEDIUM, **SETTINGS))) < 1e-10
+
+
+@pytest.mark.ranks
+def test_another_mesh_medium_or_boundary_is_refused_by_name():
+    pair, a = kept_problem()
+    nudged = a.copy()
+    if WORLD.rank == 0:
+        nudged.x.array[:1] *= 1.0001
+    wide = box("quadrilateral", (3, 2))
+    cases = [
+        ("mesh", {"pair": dms.MeshPair.refine(pair.coarse, 4), "a": 1.0}),
+        ("mesh", {"pair": dms.MeshPair.overlay(pair.fine, (1, 2))}),
+        ("mesh", {"pair": dms.MeshPair.refine(wide, 3), "a": 1.0}),
+        ("medium", {"a": nudged}),
+        ("medium", {"a": 2 * a}),
+        ("medium", {"a": a * ufl.as_matrix([[1, 0.01], [0.01, 1]])}),
+        ("medium", {"density": 1.0}),
+        ("boundary: its dirichlet", {"boundary": None}),
+        ("boundary: its absorbing", {"boundary": dms.Boundary(left, everywhere)}),
+    ]
+    for what, change in cases:
+        with pytest.raises(ValueError, match=f"built for another {what}"):
+            dms.load_space(KEPT / "lod_v1.h5", **({"pair": pair, "a": a} | SETTINGS | change))
+    other = dms.TwoScale(MEDIUM.function, 0.12)
+    for what, change in (
+        ("mesh", {"pair": wide}),
+        ("medium", {"a": other}),
+        ("boundary", {"boundary": None}),
+    ):
+        with pytest.raises(ValueError, match=f"built for another {what}"):
+            dms.load_space(
+                KEPT / "fe_hmm_v1.h5", **({"pair": pair.coarse, "a": MEDIUM} | SETTINGS | change)
+            )
+
+
+@pytest.mark.serial
+@given(share=st.floats(0, 0.999))
+def test_a_truncated_file_is_refused(tmp_path, share):
+    whole = (KEPT / "lod_v1.h5").read_bytes()
+    (tmp_path / "cut.h5").write_bytes(whole[: int(share * len(whole))])
+    with pytest.raises(ValueError, match="truncated"):
+        dms.load_space(tmp_path / "cut.h5", *kept_problem(), **SETTINGS)
+
+
+def test_damaged_foreign_newer_and_missing_files(folder):
+    if WORLD.rank == 0:
+        for name in ("newer", "damaged"):
+            shutil.copyfile(KEPT / "lod_v1.h5", folder / name)
+        with h5py.File(folder / "newer", "r+") as file:
+            file.attrs["version"] = 2
+            offset = file["cells/values"].id.get_chunk_info(0).byte_offset
+        with (folder / "damaged").open("r+b") as stream:
+            stream.seek(offset + 100)
+            stream.write(b"damage")
+        (folder / "text").write_text("a,b\n1,2\n")
+        h5py.File(folder / "other", "w").close()
+    WORLD.barrier()
+    messages = {
+        "newer": "version 2.*newer",
+        "damaged": "damaged \\(",
+        "text": "no stored",
+        "other": "no stored",
+    }
+    for name, message in messages.items():
+        with pytest.raises(ValueError, match=message):
+            dms.load_space(folder / name, *kept_problem(), **SETTINGS)
+    with pytest.raises(FileNotFoundError):
+        dms.load_space(folder / "missing", *kept_problem())
+
+
+def test_what_cannot_be_stored(folder):
+    pair, a = kept_problem()
+    with pytest.raises(ValueError, match="no offline stage"):
+        dms.save_space(folder / "space.h5", dms.fem_space(pair.fine, a))
+    space = dms.lod_space(pair, a)
+    a.x.array[:] += 1
+    with pytest.raises(ValueError, match="has changed since"):
+        dms.save_space(folder / "space.h5", space)
+
+
+BROKEN_WRITE = """
+import os, resource, signal, sys
+from helpers import box
+import dolfinx_multiscale as dms
+space = dms.lod_space(dms.MeshPair.refine(box("quadrilateral", 6), 4), 1.0)
+dms.save_space(sys.argv[1] + ".warm", space)
+if sys.argv[2] == "killed":
+    os.fsync = lambda descriptor: os.kill(os.getpid(), signal.SIGKILL)
+else:
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+try:
+    dms.save_space(sys.argv[1], space)
+except OSError as error:
+    print(error)
+"""
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("fate", ["killed", "full"])
+def test_a_broken_write_leaves_the_earlier_file(tmp_path, fate):
+    path = tmp_path / "space.h5"
+    shutil.copyfile(KEPT / "lod_v1.h5", path)
+    done = run_script(BROKEN_WRITE, path, fate)
+    assert path.read_bytes() == (KEPT / "lod_v1.h5").read_bytes()
+    if fate == "killed":
+        assert done.returncode == -9
+    else:
+        assert done.returncode == 0, done.stderr
+        assert "earlier file is unchanged" in done.stdout
+        assert not list(tmp_path.glob("*.partial"))
