@@ -78,7 +78,7 @@ def plot(
         if pyvista is not None:
             aspect = float(np.clip(extent[1] / extent[0], 0.2, 2)) if len(extent) == 2 else 0.8
             columns = columns or (1 if aspect < 0.5 else min(count, 4 if count % 4 == 0 else 3))
-            rows, width = -(-count // columns), _PANEL * (2 if aspect < 0.5 else 1)
+            rows, width = -(-count // columns), _PANEL * (2 if aspect < 0.5 and columns == 1 else 1)
             height = int(0.92 * width * aspect) + 130
             plotter = pyvista.Plotter(
                 shape=(rows, columns),
