@@ -4,6 +4,8 @@ The medium is graded along both axes, so that no sampling domain stands in for a
 those of the whole builder, on one thread, after a first call has compiled what it needs.
 """
 
+from collections.abc import Callable
+
 from mpi4py import MPI
 
 import numpy as np
@@ -22,8 +24,8 @@ def composite(x, y):
     )
 
 
-def linear_problem(shape: mesh.CellType, count: int = 200) -> float:
-    """Seconds a domain for the plain way: one LinearProblem, solved once a direction.
+def linear_problem(shape: mesh.CellType, count: int) -> Callable[[], None]:
+    """The plain way through ``count`` domains: one LinearProblem, solved once a direction.
 
     It has Dirichlet coupling, which is the cheaper one, and does not even compute the tensor.
     """
@@ -46,57 +48,61 @@ def linear_problem(shape: mesh.CellType, count: int = 200) -> float:
             for e.value in np.eye(2):
                 problem.solve()
 
-    return best_of(3, sweep)[0] / count
+    return sweep
+
+
+def hmm(builder, macro, medium=composite, epsilon=1e-2, **settings) -> Callable[[], dms.Space]:
+    """One call of a builder."""
+    return lambda: builder(macro, dms.TwoScale(medium, epsilon), **settings)
+
+
+def compare(title: str, rounds: int, cases: dict[str, tuple[Callable, int]]) -> None:
+    """Report the best time a domain of each case. They take turns, so noise hits them alike."""
+    turns = [[best_of(1, work)[0] / count for work, count in cases.values()] for _ in range(rounds)]
+    times = np.min(turns, axis=0)
+    report(title)
+    for name, seconds in zip(cases, times):
+        report(f"  {name:30}{1e3 * seconds:10.4f} ms {seconds / times[0]:8.2f} times the first")
 
 
 def main() -> None:
     """Print the figures."""
     one_thread()
-    squares = mesh.create_unit_square(MPI.COMM_SELF, 16, 16, mesh.CellType.quadrilateral)
-    triangles = mesh.create_unit_square(MPI.COMM_SELF, 32, 32)
-    cubes = mesh.create_unit_cube(MPI.COMM_SELF, 2, 2, 2, mesh.CellType.hexahedron)
+    fe, fd, shapes = dms.fe_hmm_space, dms.fd_hmm_space, mesh.CellType
+    triangles = mesh.create_unit_square(MPI.COMM_SELF, 24, 24)
+    squares = mesh.create_unit_square(MPI.COMM_SELF, 12, 12, shapes.quadrilateral)
+    cases = {
+        "FE-HMM, epsilon = 1e-2": (hmm(fe, triangles), 1152),
+        "FE-HMM, epsilon = 1e-8": (hmm(fe, triangles, epsilon=1e-8), 1152),
+        "FE-HMM-L": (hmm(fe, triangles, long_time=True), 1152),
+        "LinearProblem, quadrilaterals": (linear_problem(shapes.quadrilateral, 100), 100),
+        "LinearProblem, triangles": (linear_problem(shapes.triangle, 100), 100),
+        "FD-HMM, epsilon = 1e-2": (hmm(fd, squares), 144),
+        "FD-HMM, epsilon = 1e-8": (hmm(fd, squares, epsilon=1e-8), 144),
+    }
+    compare("A sampling domain of 32 x 32 cells", 9, cases)
 
-    def each(builder, macro, domains, epsilon=1e-2, repeats=5, **settings) -> float:
-        a = dms.TwoScale(composite, epsilon)
-        return best_of(repeats, lambda: builder(macro, a, **settings))[0] / domains
+    def line(x, y):
+        return 1.1 + x[0] + ufl.sin(2 * np.pi * y[0])
 
-    report("Milliseconds for each sampling domain of 32 x 32 cells")
-    times = {}
-    for name, *case in (
-        ("FE-HMM", dms.fe_hmm_space, triangles, 2048),
-        ("FD-HMM", dms.fd_hmm_space, squares, 256),
-    ):
-        times[name], narrow = each(*case), each(*case, 1e-8)
-        report(f"  {name}: {1e3 * times[name]:.3f} at epsilon = 1e-2, {1e3 * narrow:.3f} at 1e-8")
-    long_time = each(dms.fe_hmm_space, triangles, 2048, long_time=True)
-    report(f"  FE-HMM-L: {1e3 * long_time:.3f}, {long_time / times['FE-HMM']:.2f} times FE-HMM")
-    for shape in (mesh.CellType.quadrilateral, mesh.CellType.triangle):
-        plain = linear_problem(shape)
-        report(
-            f"  LinearProblem, {shape.name}s: {1e3 * plain:.3f}, "
-            f"{plain / times['FE-HMM']:.1f} times FE-HMM"
-        )
+    intervals = mesh.create_unit_interval(MPI.COMM_SELF, 20_000)
+    cases = {
+        "FE-HMM": (hmm(fe, intervals, line), 20_000),
+        "FE-HMM-L": (hmm(fe, intervals, line, long_time=True), 20_000),
+    }
+    compare("A sampling domain of 32 cells in 1D", 9, cases)
 
-    line = mesh.create_unit_interval(MPI.COMM_SELF, 20_000)
-    a = dms.TwoScale(lambda x, y: 1.1 + x[0] + ufl.sin(2 * np.pi * y[0]), 1e-6)
-    short, long = (
-        best_of(5, lambda t=t: dms.fe_hmm_space(line, a, long_time=t))[0] for t in (False, True)
-    )
-    report(f"20,000 domains in 1D: FE-HMM {short:.3f} s, FE-HMM-L {long / short:.2f} times that")
+    seconds = best_of(1, hmm(fe, mesh.create_unit_square(MPI.COMM_SELF, 50, 100)))[0]
+    report(f"10,000 domains of 32 x 32: {seconds:.1f} s, in a process of {peak_gb():.2f} GB")
 
-    many = mesh.create_unit_square(MPI.COMM_SELF, 50, 100)
-    seconds = each(dms.fe_hmm_space, many, 1, repeats=1)
-    report(
-        f"10,000 domains of 32 x 32: {seconds:.1f} s; the process has peaked at {peak_gb():.2f} GB"
-    )
-
-    report("Milliseconds for each sampling domain in 3D")
-    for cells in (8, 16):
-        seconds = each(dms.fe_hmm_space, cubes, 64, repeats=2, micro_cells=cells)
-        report(f"  FE-HMM, {cells}^3 cells: {1e3 * seconds:.1f}")
-    a = dms.TwoScale(lambda x, y: composite([0.5, 0.5], y), 1e-2)
-    report(f"  FE-HMM, 32^3 cells: {1e3 * best_of(1, lambda: dms.fe_hmm_space(cubes, a))[0]:.0f}")
-    report(f"  FD-HMM, 16^3 cells: {1e3 * each(dms.fd_hmm_space, cubes, 8, repeats=2):.1f}")
+    cubes = mesh.create_unit_cube(MPI.COMM_SELF, 2, 2, 2, shapes.hexahedron)
+    cases = {
+        "FE-HMM, 8^3 cells": (hmm(fe, cubes, micro_cells=8), 64),
+        "FE-HMM, 16^3 cells": (hmm(fe, cubes, micro_cells=16), 64),
+        "FE-HMM, 32^3 cells": (hmm(fe, cubes, lambda x, y: composite([0.5, 0.5], y)), 1),
+        "FD-HMM, 16^3 cells": (hmm(fd, cubes), 8),
+    }
+    compare("A sampling domain in 3D", 2, cases)
 
 
 if __name__ == "__main__":

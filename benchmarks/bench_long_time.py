@@ -59,7 +59,7 @@ def ladders() -> dict[str, dict]:
     return {
         "resolved": {
             f"degree {p}, {n} cells, stable step": run(dms.fem_space, n, 1.0, degree=p, lumped=True)
-            for p, n in ((2, 3200), (3, 1000), (3, 1600), (4, 700), (5, 800), (8, 400))
+            for p, n in ((3, 500), (3, 1000), (4, 400), (4, 700), (5, 800))
         },
         "FE-HMM": {"degree 3, 80 cells, dt = 0.001": run(dms.fe_hmm_space, 80, 0.001, **HMM)},
         "FE-HMM-L": {

@@ -13,7 +13,7 @@ from dolfinx_multiscale.common.work import in_chunks
 from dolfinx_multiscale.homogenization.pointwise import Pointwise
 from dolfinx_multiscale.model.fields import Field, find_indefinite
 
-# A batch of sampling domains has about this many points, which keeps it in the cache.
+# A batch of sampling domains has about this many points, so its arrays stay in the cache.
 _BATCH = 1 << 16
 
 
@@ -150,6 +150,9 @@ class SamplingDomains:
 
         Where nothing depends on the position, one cube serves all.
         """
+        # glibc hands freed memory back until it has seen a larger block freed. Without this one,
+        # each batch would fault its arrays in afresh, which can cost as much as its solves.
+        np.empty(30_000_000, np.uint8)
         results = np.empty((len(self.centres), width))
         alike = not any(field.slow for field in self.medium.fields)
 
