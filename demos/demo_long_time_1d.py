@@ -48,9 +48,9 @@ def main(argv: list[str] | None = None) -> dict[str, float]:
         dt = min(0.001, 0.9 * dms.stable_dt(space))
         return dms.solve_wave(space, t_end=t_end, dt=dt, u0=pulse, stepper=dms.Leapfrog()).u
 
-    # Even the resolved run must get the effective speed to five digits: degree 5 would be 24% off.
-    fine = line(400)
-    resolved = wave(dms.fem_space(fine, a, degree=8, boundary=ring, lumped=True))
+    # Even the resolved run must get the effective speed to five digits, or the pulse drifts off.
+    fine, degree = (line(700), 4) if args.small else (line(400), 8)
+    resolved = wave(dms.fem_space(fine, a, degree=degree, boundary=ring, lumped=True))
 
     # For the same reason the micro problems have degree 2.
     hmm = {"degree": 3, "micro_degree": 2, "micro_cells": 64, "boundary": ring}

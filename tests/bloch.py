@@ -29,7 +29,7 @@ def _eigenpairs(stiffness, mass):
 
 def lowest_branch(a, direction, modes, density=lambda y: 1.0):
     """The coefficients of k^2 and k^4 in omega^2, along a unit direction."""
-    sizes = np.array([0.2, 0.4, 0.6])
+    sizes = np.array([0.05, 0.1, 0.15])
     stiffness, mass, _ = _pencil(a, density, np.outer(sizes, direction), modes)
     return np.polyfit(sizes**2, _eigenpairs(stiffness, mass)[0][:, 0] / sizes**2, 2)[:0:-1]
 

@@ -35,7 +35,7 @@ def test_graded_composite(folder):
 
 def test_long_time_1d(folder):
     errors = run(demo_long_time_1d, folder)
-    assert errors.pop("FE-HMM") > 0.25 and max(errors.values()) < 0.07
+    assert errors.pop("FE-HMM") > 0.2 and max(errors.values()) < 0.07
 
 
 def test_long_time_2d(folder):

@@ -92,7 +92,7 @@ def heavy(y):
 @pytest.mark.parametrize(
     ("cell", "n", "a", "density", "directions", "modes"),
     [
-        ("hexahedron", 10, solid, lambda y: 1.0, [(1, 0, 0), (0, 1, 1), (1, -2, 3)], (3, 3, 4)),
+        ("hexahedron", 12, solid, lambda y: 1.0, [(1, 0, 0), (0, 1, 1), (1, -2, 3)], (3, 3, 4)),
         ("quadrilateral", 20, tilted, lambda y: 1.0, [(1, 0), (0, 1), (1, 1), (1, -2)], (7, 7)),
         ("quadrilateral", 20, tilted, heavy, [(1, 0), (0, 1), (1, 1), (1, -2)], (7, 7)),
         ("interval", 64, lambda y: sine(y, y, np), heavy, [(1,)], (24,)),
