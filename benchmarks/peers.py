@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "OMP_THREAD_LIMIT": "1"}
 
 
 def run(name: str, python: str, path: Path | None = None, **job: Any) -> dict[str, np.ndarray]:
@@ -23,7 +23,7 @@ def run(name: str, python: str, path: Path | None = None, **job: Any) -> dict[st
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "job.npz"
         np.savez(file, **job)
-        subprocess.run([python, __file__, name, file], env=settings, check=True)
+        subprocess.run([python, "-W", "ignore", __file__, name, file], env=settings, check=True)
         return dict(np.load(file))
 
 

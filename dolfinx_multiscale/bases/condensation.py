@@ -54,7 +54,7 @@ class CondensedCells:
         halo: The cells of other ranks to keep room for.
         seeds: The functions that the seeds belong to, and their values.
         border: The columns of ``C``.
-        targets: For each cell, by column of the border and seed.
+        targets: For each cell, by column of the border and seed. Missing last rows are 0.
         forces: In place of seeds: the functions that the forces belong to, and their values.
         rim: The rows to keep. By default those that several cells share.
     """
@@ -79,7 +79,7 @@ class CondensedCells:
         self._border_ids, self._force_ids = border.ids, (forces or none).ids
         # A force is a column of the border whose multiplier is 1 for its own function, else 0.
         columns = Blocks.joined([border.values, forces.values]) if forces else border.values
-        goals = targets or Blocks.zeros(columns.columns, self._seeds.values.columns)
+        goals = targets or Blocks.zeros(0 * layout.sizes, self._seeds.values.columns)
         self._rim = (nodes.sharing > 1 if rim is None else rim) & ~nodes.fixed
         elements, width = layout.elements, columns.columns
         self._numbering = cell_kernels.number(elements.row_start, nodes.fixed, self._rim, width)

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from dolfinx_multiscale.bases.condensation import CondensedCells, Nodes
-from dolfinx_multiscale.common.arrays import Floats, Ints
+from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists
 from dolfinx_multiscale.mesh.hats import Hats
 from dolfinx_multiscale.mesh.pair import MeshPair
@@ -37,21 +37,33 @@ def averaged_moments(pair: MeshPair, hats: Hats, mass: Floats) -> Columns:
     return Columns(*hats.blocks((vertices, moments.data.reshape(-1, size))))
 
 
-def trace_moments(pair: MeshPair, hats: Hats, damping: Floats) -> tuple[Columns, Blocks, Ints]:
-    """The moments on the absorbing boundary of the hats that peak there. Collective.
+class Traces:
+    """One more constraint and basis function for each hat that peaks on an absorbing side.
 
-    Returns them, numbered after the hats; those of the hats themselves; and which hats these are.
+    Attributes:
+        moments: The moments of the trace against those hats, numbered after the hats.
+        seeds: The new functions' seeds. They have no values: a target alone starts them.
+        positions: Their vertices.
     """
-    layout = pair._layout
-    ones = Blocks.split(np.ones((len(layout.dofs), 1)), layout.sizes)
-    touched = apply(layout, damping, ones).data > 0
-    chosen = hats.on(touched)
-    renumber = np.full(hats.count, -1)
-    renumber[chosen] = np.arange(len(chosen))
-    vertices, values = pair._hats
-    ids, traces = hats.blocks((vertices, values * touched[:, None]), renumber)
-    moments = apply(layout, damping, traces)
-    return Columns(ids.shifted(hats.count), moments), inner(moments, traces), chosen
+
+    def __init__(self, pair: MeshPair, hats: Hats, damping: Floats) -> None:
+        layout, (vertices, values) = pair._layout, pair._hats
+        ones = Blocks.split(np.ones((len(layout.dofs), 1)), layout.sizes)
+        touched = apply(layout, damping, ones).data > 0
+        chosen = hats.on(touched)
+        renumber = np.full(hats.count, -1)
+        renumber[chosen] = np.arange(len(chosen))
+        ids, traces = hats.blocks((vertices, values * touched[:, None]), renumber)
+        self.moments = Columns(ids.shifted(hats.count), apply(layout, damping, traces))
+        self.seeds = Columns(self.moments.ids, Blocks.zeros(layout.sizes, traces.columns))
+        self.positions = hats.points[chosen]
+        self._own = inner(self.moments.values, traces)
+
+    def aim(self, targets: Blocks) -> None:
+        """Give each new function, in the last rows and columns, the trace moment of its hat."""
+        for c in np.flatnonzero(self._own.columns).tolist():
+            own = self._own.get(c).diagonal()
+            targets.get(c)[-len(own) :, -len(own) :] = np.diag(own)
 
 
 class Springs:
@@ -86,11 +98,6 @@ class Springs:
             )
             values.get(c)[row, column] = stiffness[entry]
             self._springs.append((c, column, entry, stiffness[entry]))
-
-    def clear(self, targets: Blocks) -> None:
-        """Set the springs' targets to zero."""
-        for c, column, _, _ in self._springs:
-            targets.get(c)[column] = 0.0
 
     @contextmanager
     def attached(self) -> Iterator[None]:

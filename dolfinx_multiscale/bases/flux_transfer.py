@@ -88,13 +88,13 @@ def flux_transfer_space(
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
     problem, layout = Problem(pair._V, a, density, boundary, options), pair._layout
     grid, nodes, (u, v) = spline_grid(pair, problem), Nodes(pair, problem), problem.arguments()
-    width, length = grid.spacing.max(), (grid.upper - grid.lower).max()
+    width, length = float(grid.spacing.max()), float((grid.upper - grid.lower).max())
     radius = radius or math.sqrt(width * length) * math.log(length / width)
     around = pair._whole.midpoints[layout.cells[:: len(layout.cells) // 7 + 1]]
     samples = Lists.of_rows(_within(pair, around, radius + width))
     require_room(pair, nodes, samples, max_memory, f"radius = {radius:g}", "Take a smaller radius")
 
-    weight = np.ones(layout.owned_dofs)
+    weight: Floats = np.ones(layout.owned_dofs)
     if not problem.floating:
         form, load = weight_problem(problem, u, v)
         weight = steady_solver(problem, form)(load)
@@ -113,8 +113,7 @@ def flux_transfer_space(
     mine = np.flatnonzero(layout.owner[middle] == problem.comm.rank)
     reach, sources = reach.take(mine), sources.take(mine)
     halo = Halo(layout, reach.data)
-    known = (Lists(halo.index[lists.data], lists.start) for lists in (reach, sources))
-    patches = Patches(next(known), next(known), members.take(mine))
+    patches = Patches(halo.known(reach), halo.known(sources), members.take(mine))
 
     matrices = element_matrices(problem, layout, transfer(problem, s, u, v))
     condensed, ids = (
@@ -155,5 +154,5 @@ def _patches(
     support = sp.csr_array(
         (np.ones(len(cell), bool), (spline, cell)), (len(tile), len(whole.cells))
     )
-    cells = members @ (support + _within(pair, centres, radius + grid.spacing.max() / 2))
+    cells = members @ (support + _within(pair, centres, radius + float(grid.spacing.max()) / 2))
     return tile, cells, members @ support

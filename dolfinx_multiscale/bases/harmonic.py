@@ -164,7 +164,7 @@ def harmonic_space(
 
     grid, (g, v) = spline_grid(pair, problem), problem.arguments()
     shift, solve = solve_coordinates(problem)
-    weight = np.ones(len(shift))
+    weight: Floats = np.ones(len(shift))
     if not problem.floating:
         solve = solve if boundary is None else steady_solver(problem, energy(problem, g, v))
         weight = solve(weight_load(problem, v))

@@ -15,9 +15,10 @@ import ufl
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.bases.condensation import CondensedCells, Nodes
-from dolfinx_multiscale.bases.constraints import Springs, averaged_moments, trace_moments
+from dolfinx_multiscale.bases.constraints import Springs, Traces, averaged_moments
 from dolfinx_multiscale.bases.cost import require_room
 from dolfinx_multiscale.common import checks
+from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists
 from dolfinx_multiscale.kernels.patches import Patches
@@ -103,43 +104,59 @@ def lod_space(
     mass = element_matrices(problem, layout, moment(problem, q, w))
     seeds, positions = Columns(*hats.blocks()), hats.points
     if interpolation == "l2":
-        constraints = [Columns(seeds.ids, apply(layout, mass, seeds.values))]
+        border = Columns(seeds.ids, apply(layout, mass, seeds.values))
     else:
-        constraints = [averaged_moments(pair, hats, mass)]
+        border = averaged_moments(pair, hats, mass)
+    traces = None
     if problem.impedance is not None:
-        damping = element_matrices(problem, layout, trace_moment(problem, q, w))
-        traces, sizes, chosen = trace_moments(pair, hats, damping)
-        constraints.append(traces)
-        # These seeds have no values: the target of their own moment alone starts them.
-        empty = Blocks.zeros(layout.sizes, traces.values.columns)
-        seeds = Columns.joined([seeds, Columns(traces.ids, empty)])
-        positions = np.vstack([positions, positions[chosen]])
-    springs = Springs(pair, nodes, stiffness, len(positions))
-    border = Columns.joined(constraints + springs.columns)
+        traces = Traces(pair, hats, element_matrices(problem, layout, trace_moment(problem, q, w)))
+        seeds, border = (
+            Columns.joined([seeds, traces.seeds]),
+            Columns.joined([border, traces.moments]),
+        )
+        positions = np.vstack([positions, traces.positions])
+    # A corrector has no moments, so each seed's targets are its own moments.
     targets = inner(border.values, seeds.values)
-    springs.clear(targets)
-    if problem.impedance is not None:
-        for c in np.flatnonzero(traces.values.columns):
-            n, first = traces.values.columns[c], constraints[0].values.columns[c]
-            targets.get(c)[first : first + n, -n:] = np.diag(sizes.get(c).diagonal())
+    if traces is not None:
+        traces.aim(targets)
 
-    reach = whole.grow(layout.cells, layers, hats.vertex)
-    halo = Halo(layout, reach.data)
+    functions, blocks = _corrected(
+        pair, nodes, hats, layers, stiffness, seeds, border, targets, len(positions)
+    )
+    origin = {"method": "lod", "layers": layers, "interpolation": interpolation}
+    basis = CellBasis(pair, problem, functions, blocks, positions, origin)
+    return galerkin_space(problem, basis, stiffness, mass)
+
+
+def _corrected(
+    pair: MeshPair,
+    nodes: Nodes,
+    hats: Hats,
+    layers: int,
+    stiffness: Floats,
+    seeds: Columns,
+    border: Columns,
+    targets: Blocks,
+    dim: int,
+) -> Columns:
+    """The seeds plus all their correctors. Collective."""
+    reach = pair._whole.grow(pair._layout.cells, layers, hats.vertex)
+    halo, springs = Halo(pair._layout, reach.data), Springs(pair, nodes, stiffness, dim)
+    border = Columns.joined([border, *springs.columns])
     with springs.attached():
         cells = CondensedCells(
             pair, nodes, stiffness, halo, seeds=seeds, border=border, targets=targets
         )
     springs.release(cells, border)
-    reach = Lists(halo.index[reach.data], reach.start)
-    seeded = halo.lists(seeds.ids).incidence(len(positions))
-    functions = Lists.of_rows(reach.incidence(len(halo.cells)) @ seeded)
-    patches, loaded = _distinct(reach)
-    solved = Lists.of_rows(loaded.incidence(len(halo.cells)) @ seeded)
-    sums = cells.solve(Patches(patches, loaded, solved), functions, len(positions))
 
-    origin = {"method": "lod", "layers": layers, "interpolation": interpolation}
-    basis = CellBasis(pair, problem, functions, cells.extend(sums, functions), positions, origin)
-    return galerkin_space(problem, basis, stiffness, mass)
+    reach, seeded = halo.known(reach), halo.lists(seeds.ids).incidence(dim)
+    patches, loaded = _distinct(reach)
+    # The functions that are nonzero on each cell, and those that each patch corrects.
+    functions, solved = (
+        Lists.of_rows(of.incidence(len(halo.cells)) @ seeded) for of in (reach, loaded)
+    )
+    sums = cells.solve(Patches(patches, loaded, solved), functions, dim)
+    return Columns(functions, cells.extend(sums, functions))
 
 
 def _default_layers(pair: MeshPair, interpolation: str) -> int:

@@ -19,6 +19,15 @@ def ranges(starts: Ints, counts: Ints) -> Ints:
     return np.repeat(starts - at[:-1], counts) + np.arange(at[-1])
 
 
+def aligned(values: Floats) -> Floats:
+    """A copy that starts on a cache line, where wide vector loads are fastest."""
+    buffer = np.empty(values.size + 8)
+    first = -buffer.ctypes.data % 64 // 8
+    result = buffer[first : first + values.size].reshape(values.shape)
+    result[...] = values
+    return result
+
+
 def lexicographic_order(points: Floats, extent: float | None = None) -> Ints:
     """The stable order of points with x running fastest, blind to rounding errors."""
     if len(points) == 0:

@@ -35,7 +35,9 @@ def thread_count() -> int:
 def progress(comm: MPI.Comm, label: str, total: int) -> tqdm:
     """A bar that appears on rank 0, on a terminal, once the work has taken a second."""
     shown = comm.rank == 0 and sys.stderr is not None and sys.stderr.isatty()
-    return tqdm(desc=label, total=total, disable=not shown, delay=1.0, leave=False)
+    # Left unset, tqdm takes this from TQDM_DISABLE.
+    hidden = {} if shown else {"disable": True}
+    return tqdm(desc=label, total=total, delay=1.0, leave=False, **hidden)
 
 
 def in_chunks[T](

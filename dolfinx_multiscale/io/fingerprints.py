@@ -69,5 +69,5 @@ def of_boundary(problem: Problem) -> Floats:
     mesh = problem.mesh
     fixed = problem.V.tabulate_dof_coordinates()[: len(problem.fixed)][problem.fixed]
     absorbing = facet_points(mesh, problem.absorbing).mean(axis=1)
-    sums = [[len(points), _probe(mesh, points).sum()] for points in (fixed, absorbing)]
+    sums = np.array([(len(x), _probe(mesh, x).sum()) for x in (fixed, absorbing)])
     return np.append(reduce_all(mesh.comm, sums), sum(2**k for k in problem.axes))

@@ -21,7 +21,9 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
     """Compile on first use, cache on disk, and run without the GIL."""
     # Sums may be reordered, but NaN and infinity must survive to be reported.
     flags = {"contract", "reassoc", "nsz"}
-    jit = numba.njit(cache=True, nogil=True, fastmath=flags, error_model="numpy")
+    jit = numba.njit(
+        cache=True, nogil=True, fastmath=flags, error_model="numpy", no_cfunc_wrapper=True
+    )
     return cast(F, jit(function))
 
 

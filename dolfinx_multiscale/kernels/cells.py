@@ -61,7 +61,7 @@ def condense(
 
     What is left of a cell is a matrix ``S`` over its rim and border. Its lower triangle is written
     to ``condensed`` row by row, followed by one more row for each seed: ``S`` times the seed's rim
-    values, less the seed's targets for the border.
+    values, less the seed's targets for the first columns of the border.
     """
     factors = []
     for c in range(begin, end):
@@ -94,7 +94,7 @@ def condense(
             out = at(out, i + 1)
         for s in range(seed.shape[1]):
             for i in range(kept):
-                total = -target[i - rim, s] if i >= rim else 0.0
+                total = -target[i - rim, s] if rim <= i < rim + len(target) else 0.0
                 for j in range(rim):
                     total += schur[i, j] * on_rim[s, j]
                 out[i] = total

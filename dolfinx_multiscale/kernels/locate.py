@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_multiscale.common.arrays import Floats, Ints
-from dolfinx_multiscale.kernels.base import kernel
+from dolfinx_multiscale.kernels.base import at, kernel
 
 
 @kernel
@@ -92,13 +92,17 @@ def find_cells(x: Floats, cells: Ints, points: Floats, margin: float) -> Ints:
     low, high, xi, system = np.empty(d), np.empty(d), np.empty(d), np.empty((d, d + 1))
     begin, end = np.zeros(3, np.int64), np.ones(3, np.int64)
     for c in range(len(cells)):
-        near = True
-        for k in range(d):
-            least = most = x[cells[c, 0], k]
+        near, vertices = True, at(cells, c * cells.shape[1])
+        for k in range(d - 1, -1, -1):
+            axis = at(x, k)
+            least = most = axis[vertices[0] * x.shape[1]]
             for v in range(1, cells.shape[1]):
-                least, most = min(least, x[cells[c, v], k]), max(most, x[cells[c, v], k])
+                value = axis[vertices[v] * x.shape[1]]
+                least, most = min(least, value), max(most, value)
             low[k], high[k] = least - margin * (most - least), most + margin * (most - least)
-            near = near and high[k] >= origin[k] and low[k] <= top[k]
+            near = high[k] >= origin[k] and low[k] <= top[k]
+            if not near:
+                break
             begin[k] = int((max(low[k], origin[k]) - origin[k]) * scale[k])
             end[k] = int((min(high[k], top[k]) - origin[k]) * scale[k]) + 1
         if not near:

@@ -30,7 +30,7 @@ def drift(scheme: Scheme, u: Floats, v: Floats, a: Floats) -> None:
 @kernel
 def predict(
     scheme: Scheme, u: Floats, v: Floats, a: Floats, ku: Floats, mv: Floats, ma: Floats,
-    force: Floats, rhs: Floats, v_between: Floats,
+    force: Floats, rhs: Floats,
 ) -> None:  # fmt: skip
     """Move ``v`` and ``a`` to the guess, and set the step's right-hand side but for damping.
 
@@ -39,11 +39,10 @@ def predict(
     alpha_m, alpha_f, beta, gamma, dt = scheme
     from_v, from_a = (0.0, 0.0) if is_limited(beta, gamma) else (-1 / (beta * dt), 1 - 0.5 / beta)
     v_v, v_a = 1 + dt * gamma * from_v, dt * (1 - gamma + gamma * from_a)
-    v_, a_, between = at(v, 0), at(a, 0), at(v_between, 0)
+    v_, a_ = at(v, 0), at(a, 0)
     for i in range(u.size):
         old = v_[i]
         v_[i], a_[i] = v_v * old + v_a * a_[i], from_v * old + from_a * a_[i]
-        between[i] = (1 - alpha_f) * v_[i] + alpha_f * old
     ku_, mv_, ma_, force_, rhs_ = at(ku, 0), at(mv, 0), at(ma, 0), at(force, 0), at(rhs, 0)
     for i in range(u.size):
         known = force_[i] - alpha_m * ma_[i] - alpha_f * ku_[i]

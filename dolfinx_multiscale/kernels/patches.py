@@ -142,7 +142,7 @@ def solve_patches(
                 variables[i] = n + j if j < r and functions[j] == skeleton.function[key] else -1
 
         m = n - ends[0]
-        plan = analyse(starts, variables, cuts, n + r, m + r, 0)
+        plan = analyse(starts, variables, cuts, n + r, m + r, np.int64(0))
         factor, schur, x = np.empty(plan.stored[-1]), np.empty((m + r, m + r)), np.empty((n + r, r))
         value_starts, border = skeleton.value_start[order], np.empty((n + r, 0))
         if not (

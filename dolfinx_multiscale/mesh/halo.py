@@ -33,6 +33,10 @@ class Halo:
         self._given = np.array(comm.alltoall(self._taken.tolist()))
         self._asked = self.index[swap(comm, foreign, self._taken, self._given)]
 
+    def known(self, cells: Lists) -> Lists:
+        """Lists of coarse cells, by their positions among the known cells."""
+        return Lists(self.index[cells.data], cells.start)
+
     def rows(self, own: npt.NDArray[Any]) -> npt.NDArray[Any]:
         """From a row for each own cell to one for each known cell."""
         return np.concatenate([own, swap(self._comm, own[self._asked], self._given, self._taken)])

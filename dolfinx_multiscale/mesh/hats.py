@@ -35,7 +35,7 @@ class Hats:
 
     def __init__(self, pair: MeshPair, fixed: Bools, axes: Sequence[int]) -> None:
         self._pair, self._fixed, whole = pair, fixed, pair._whole
-        self.vertex = np.arange(len(whole.x))
+        self.vertex: Ints = np.arange(len(whole.x))
         if axes:
             self.vertex = match_faces(whole.x, *geometry.bounding_box(pair.fine), axes)
             if (np.diff(np.sort(self.vertex[whole.cells], axis=1), axis=1) == 0).any():

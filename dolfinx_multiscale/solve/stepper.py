@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_multiscale.common import checks
-from dolfinx_multiscale.common.arrays import Floats
+from dolfinx_multiscale.common.arrays import Floats, aligned
 from dolfinx_multiscale.kernels import newmark
 from dolfinx_multiscale.space.algebra import Algebra
 from dolfinx_multiscale.space.space import Space
@@ -117,7 +117,7 @@ def march(
 ) -> Iterator[Motion]:
     """Yield the motion at the start and after each step, from one factorization.
 
-    ``add_load(t, out)`` adds ``F(t)`` to its argument. ``u`` and ``v`` are overwritten.
+    ``add_load(t, out)`` adds ``F(t)`` to its argument.
     """
     alpha_m, alpha_f, beta, gamma = stepper.alpha_m, stepper.alpha_f, stepper.beta, stepper.gamma
     weights = {"mass": 1 - alpha_m, "stiffness": (1 - alpha_f) * beta * dt**2}
@@ -131,18 +131,21 @@ def march(
     # Where gamma = 2 beta, the acceleration itself drops out of u and v.
     needed = gamma != 2 * beta and algebra.dot(ma, ma) > 0
     a = algebra.mass_solver(ma.copy()) if needed else np.zeros(u.shape)
-    motion = Motion(u, v, a, ku, mv, ma)
+    u, v, a, ku, mv, ma = motion = Motion(*map(aligned, (u, v, a, ku, mv, ma)))
     yield motion
 
     scheme, limited = (alpha_m, alpha_f, beta, gamma, dt), newmark.is_limited(beta, gamma)
-    force, rhs, scratch = np.zeros(u.shape), np.empty(u.shape), np.empty(u.shape)
+    force, rhs, scratch = (aligned(np.zeros(u.shape)) for _ in range(3))
     for step in range(1, steps + 1):
         add_load((step - alpha_f) * dt, force)
         if limited:
             newmark.drift(scheme, u, v, a)
             algebra.multiply("stiffness", u, ku)
-        newmark.predict(scheme, *motion, force, rhs, scratch)
         if algebra.damped:
+            np.multiply(alpha_f, v, out=scratch)
+        newmark.predict(scheme, *motion, force, rhs)
+        if algebra.damped:
+            scratch += (1 - alpha_f) * v
             damped = algebra.product("damping", scratch)
             rhs -= damped
             force -= damped

@@ -126,6 +126,7 @@ class _Banded(Algebra):
         self._whole = {name: matrix[order][:, order] for name, matrix in whole.items()}
         for matrix in self._whole.values():
             matrix.sort_indices()
+        self._tiled: dict[str, tuple[Ints, Floats]] = {}
 
     def held(self, owned: Floats) -> Floats:
         return gather_all(self.comm, owned)[self.rows]
@@ -135,7 +136,12 @@ class _Banded(Algebra):
 
     def multiply(self, name: str, x: Floats, out: Floats) -> Floats:
         matrix = self._whole[name]
-        band.sparse_product(matrix.indptr, matrix.indices, matrix.data, x, out)
+        if x.shape[1] == 1:
+            band.sparse_product(matrix.indptr, matrix.indices, matrix.data, x, out)
+            return out
+        if name not in self._tiled:
+            self._tiled[name] = band.tile(matrix.indptr, matrix.indices, matrix.data)
+        band.tiled_product(*self._tiled[name], x, out)
         return out
 
     def solver(self, **weights: float) -> Solver:

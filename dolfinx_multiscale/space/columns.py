@@ -23,6 +23,8 @@ class Columns(NamedTuple):
     @classmethod
     def joined(cls, parts: list["Columns"]) -> "Columns":
         """The columns of several parts side by side."""
+        if len(parts) == 1:
+            return parts[0]
         return cls(Lists.joined([p.ids for p in parts]), Blocks.joined([p.values for p in parts]))
 
     def combined(self, weights: sp.csr_array) -> "Columns":

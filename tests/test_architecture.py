@@ -1,0 +1,33 @@
+"""Imports run one way, and the public names are documented."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+import dolfinx_multiscale as dms
+
+pytestmark = pytest.mark.serial
+
+PACKAGE = Path(dms.__file__).parent
+LAYERS = ["common", "kernels", "model", "mesh", "space", "bases", "homogenization", "solve", "io"]
+
+
+def layers_used(path):
+    nodes = [n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ImportFrom)]
+    return {n.module.split(".")[1] for n in nodes if n.module.startswith("dolfinx_multiscale.")}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_from_later_folders_to_earlier(layer):
+    used = set().union(*map(layers_used, (PACKAGE / layer).glob("*.py")))
+    assert used <= set(LAYERS[: LAYERS.index(layer) + 1])
+    if layer == "solve":
+        assert not used & {"bases", "homogenization"}
+
+
+def test_every_public_name_is_in_the_reference():
+    reference = re.findall(r":: (\w+)", (Path(__file__).parents[1] / "docs" / "api.md").read_text())
+    assert [name for name in dms.__all__ if name not in reference] == []
+    assert all(getattr(dms, name).__doc__ for name in dms.__all__)

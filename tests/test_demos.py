@@ -1,0 +1,96 @@
+"""The demos of the bases at a small size, and the examples in the README and the manual."""
+
+import re
+from pathlib import Path
+
+import demo_bases
+import demo_lod
+import demo_own_form
+import demo_own_mesh
+import demo_shots
+import numpy as np
+import pytest
+from helpers import WORLD
+
+ROOT = Path(__file__).parents[1]
+
+
+def small(demo, folder, *flags):
+    return demo.main(["--small", "--output", str(folder), *map(str, flags)])
+
+
+def test_lod(folder):
+    errors = small(demo_lod, folder)
+    assert errors["lod"] < 0.03 < 0.2 < errors["coarse"]
+    WORLD.barrier()
+    assert (folder / "lod.png").exists() and (folder / "lod.bp").is_dir()
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("shape", "spacing"), [((203,), [2]), ((33, 47), [2, 3]), ((9, 10, 11), [2])]
+)
+def test_lod_on_any_grid_of_speeds(tmp_path, shape, spacing):
+    np.save(tmp_path / "c.npy", np.random.default_rng(0).integers(150, 250, shape, np.uint8))
+    flags = "--speeds", tmp_path / "c.npy", "--factor", 3, "--t-end", 0.3, "--spacing", *spacing
+    errors = small(demo_lod, tmp_path, *flags)
+    assert errors["lod"] < min(0.03, errors["coarse"] / 3)
+
+
+@pytest.mark.serial
+def test_lod_names_a_bad_file(tmp_path):
+    np.save(tmp_path / "negative.npy", -np.ones((9, 9)))
+    (tmp_path / "text.npy").write_text("1 2 3")
+    for name, message in (
+        ("negative", "positive"),
+        ("text", "cannot be read"),
+        ("none", "No such"),
+    ):
+        with pytest.raises(SystemExit, match=message):
+            small(demo_lod, tmp_path, "--speeds", tmp_path / f"{name}.npy", "--spacing", 1)
+
+
+def test_shots(folder):
+    assert small(demo_shots, folder)["traces"] < 0.02
+    WORLD.barrier()
+    assert (folder / "shots.gif").exists()
+
+
+def test_own_form(folder):
+    assert small(demo_own_form, folder)["error"] < 0.01
+
+
+def test_own_mesh(folder):
+    assert small(demo_own_mesh, folder)["error"] < 0.01
+
+
+@pytest.mark.serial
+def test_bases(tmp_path):
+    errors = small(demo_bases, tmp_path)
+    assert max(errors["LOD"], errors["Flux transfer"], errors["Harmonic, splines"]) < 0.06
+    assert errors["Harmonic, P1"] < errors["MsFEM"] < errors["Coarse hats"]
+
+
+def run_examples(page):
+    names = {}
+    for code in re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S):
+        exec(code, names)
+    return names
+
+
+def test_readme_example(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    monkeypatch.delenv("DISPLAY", raising=False)
+    names = run_examples("README.md")
+    dms, space, a = names["dms"], names["space"], names["a"]
+    fine = dms.solve_wave(dms.fem_space(names["pair"].fine, a), t_end=1.0, dt=0.01, source=1.0)
+    assert space.dim == 31**2
+    assert dms.error_norm(names["result"].u, fine.u, relative=True) < 0.03
+
+
+@pytest.mark.serial
+def test_guide_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_examples("docs/guide.md")
+    assert names["traces"].shape == (3, 201, 11)
+    assert names["error"] < 0.05
