@@ -124,6 +124,18 @@ def test_dependent_products_are_dropped(cell):
     assert dms.global_field_space(pair, 1.0, fields=[], boundary=free).dim == 4 ** DIMENSION[cell]
 
 
+@pytest.mark.ranks
+def test_more_products_than_fine_nodes_span_the_fine_space():
+    pair = dms.MeshPair.refine(box("triangle", 12), 2)
+    fine = dms.fem_space(pair.fine, rough)
+    loads = [lambda x, i=i, j=j: x[0] ** i * x[1] ** j for i in (0, 1) for j in (0, 1)]
+    space = dms.global_field_space(pair, rough, fields=[dms.solve_static(fine, f) for f in loads])
+    assert space.dim <= fine.dim
+    assert (
+        dms.error_norm(*(dms.solve_static(s, rough) for s in (space, fine)), relative=True) < 1e-3
+    )
+
+
 def test_harmonic_coordinates_and_cordes_parameter_of_layers():
     line = box("interval", 8)
     (G,) = dms.harmonic_coordinates(line, dms.raster(line, [1, 3]))
@@ -201,6 +213,21 @@ def test_a_wider_radius_approaches_the_global_transfer():
         for r in (2, 0.1, 0.2, 0.4)
     )
     assert (np.diff([dms.error_norm(u, exact) for u in local]) < 0).all()
+
+
+@pytest.mark.parametrize("name", BASES)
+def test_a_free_body_at_rest_stays_so(name):
+    space = BASES[name](dms.MeshPair.refine(box("triangle", 6), 3), rough, boundary=dms.Boundary())
+    assert distance(nodal(dms.solve_wave(space, t_end=20, dt=1, u0=1.0).u)[1], 1.0) < 1e-9
+
+
+def test_a_loose_part_with_no_steady_state_raises():
+    pair = dms.MeshPair.overlay(carved("triangle", 20, lambda x: np.abs(x[0] - 0.5) > 0.1), (4, 4))
+    held = {"boundary": dms.Boundary(left)}
+    with pytest.raises(RuntimeError, match=r"part of the mesh|PC_FAILED"):
+        dms.solve_static(dms.fem_space(pair.fine, rough, **held), 1.0)
+    with pytest.raises(RuntimeError, match=r"part of the mesh|PC_FAILED"):
+        dms.flux_transfer_space(pair, rough, **held)
 
 
 def test_coordinates_that_leave_the_domain():

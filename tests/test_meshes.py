@@ -151,6 +151,17 @@ def test_empty_boxes_and_slivers_do_no_harm(shape, boundary, interpolation):
     assert dms.wave_error(space, dms.fem_space(pair.fine, rough, boundary=boundary), **run) < 0.04
 
 
+@pytest.mark.parametrize("name", BASES)
+@pytest.mark.parametrize(("n", "boxes"), [(12, 10), (24, 16)])
+def test_boxes_of_very_few_cells_draw_a_warning_and_stay_stable(name, n, boxes):
+    with pytest.warns(UserWarning, match=r"as wide as a box.*cells=\("):
+        pair = dms.MeshPair.overlay(box("triangle", n), (boxes, boxes))
+    spaces = BASES[name](pair, rough), dms.fem_space(pair.fine, rough)
+    # A Galerkin solution is nearer than 0 is, unless rounding has ruined it.
+    solutions = (dms.solve_static(space, 1.0) for space in spaces)
+    assert dms.error_norm(*solutions, "energy", a=rough, relative=True) < 0.8
+
+
 def test_overlay_on_a_ball():
     pair = dms.MeshPair.overlay(disc("tetrahedron", 12), (4, 4, 4))
     spaces = dms.lod_space(pair, rough), dms.fem_space(pair.fine, rough)

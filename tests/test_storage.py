@@ -1,12 +1,14 @@
 """Stored spaces."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from helpers import SELF, WORLD, box, dense, disc, distance, everywhere, left, nodal, run_script
 from hypothesis import given
 from hypothesis import strategies as st
@@ -89,6 +91,10 @@ def test_another_mesh_medium_or_boundary_is_refused_by_name():
         ("medium", {"a": a * ufl.as_matrix([[1, 0.01], [0.01, 1]])}),
         ("medium", {"density": 1.0}),
         ("boundary: its dirichlet", {"boundary": None}),
+        (
+            "boundary: its absorbing",
+            {"boundary": replace(SETTINGS["boundary"], impedance_window=0)},
+        ),
         ("boundary: its absorbing", {"boundary": dms.Boundary(left, everywhere)}),
     ]
     for what, change in cases:
@@ -145,10 +151,21 @@ def test_what_cannot_be_stored(folder):
     pair, a = kept_problem()
     with pytest.raises(ValueError, match="no offline stage"):
         dms.save_space(folder / "space.h5", dms.fem_space(pair.fine, a))
-    space = dms.lod_space(pair, a)
-    a.x.array[:] += 1
-    with pytest.raises(ValueError, match="has changed since"):
-        dms.save_space(folder / "space.h5", space)
+
+
+def test_a_space_keeps_the_medium_that_it_was_built_for(folder):
+    pair, a = kept_problem()
+    density = fem.Constant(pair.fine, 2.0)
+    space = dms.lod_space(pair, a, density=density)
+    before = [space.project(1.0, projection=kind) for kind in ("l2", "ritz")]
+    a.x.array[:], density.value = 4 * a.x.array, 7.0
+    for kind, coefficients in zip(("l2", "ritz"), before):
+        assert space.project(1.0, projection=kind).equal(coefficients)
+    dms.save_space(folder / "run.h5", space)
+    # The data of an XDMF series would go to the same name.
+    with pytest.raises(FileExistsError, match=r"run\.h5"):
+        dms.solve_wave(space, t_end=1, dt=1, output=folder / "run.xdmf")
+    assert dms.load_space(folder / "run.h5", *kept_problem(), density=2.0).dim == space.dim
 
 
 BROKEN_WRITE = """

@@ -128,6 +128,14 @@ def test_a_laminate_needs_its_effective_impedance(name):
         )
 
 
+def test_the_default_window_stays_within_a_slender_domain():
+    strip = box("quadrilateral", (40, 8), size=np.array([40, 1]))
+    bottom = dms.Boundary(absorbing=lambda x: np.isclose(x[1], 0))
+    space = dms.fem_space(strip, dms.raster(strip, [[1], [1], [1], [100]]), boundary=bottom)
+    ones = space.project(1.0)
+    assert ones.dot(space.damping * ones) == pytest.approx(40)
+
+
 @pytest.mark.ranks
 @pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
 def test_impedance_of_layers_and_of_a_tensor(cell):

@@ -52,6 +52,7 @@ class CondensedCells:
         nodes: The state of the rows.
         matrices: The element matrices of ``K``.
         halo: The cells of other ranks to keep room for.
+        functions: For each owned cell, all the basis functions that will be nonzero on it.
         seeds: The functions that the seeds belong to, and their values.
         border: The columns of ``C``.
         targets: For each cell, by column of the border and seed. Missing last rows are 0.
@@ -65,6 +66,7 @@ class CondensedCells:
         nodes: Nodes,
         matrices: Floats,
         halo: Halo,
+        functions: Lists,
         *,
         seeds: Columns | None = None,
         border: Columns | None = None,
@@ -88,10 +90,12 @@ class CondensedCells:
         size = halo.rows(self.rim + width + self._seeds.values.columns)
         self._start = offsets(size * (size + 1) // 2)
         self._values = np.empty(self._start[-1])
+        self._basis = Columns(functions, Blocks.zeros(layout.sizes, functions.sizes()))
 
         def condense(begin: int, end: int) -> list[Any]:
             given = elements, self._numbering, matrices, columns, self._seeds.values, goals
-            factors = cell_kernels.condense(*given, self._values, self._start, begin, end)
+            results = self._values, self._start, self._basis.values
+            factors = cell_kernels.condense(*given, *results, begin, end)
             if len(factors) < end - begin:
                 raise self._failure("cell", layout.cells[begin + len(factors)])
             return factors
@@ -130,19 +134,18 @@ class CondensedCells:
         keyed = Lists(compact, known.start), kind.data[first], names // 3
         return Skeleton(*keyed, self._unknowns, self._values, self._start, axes)
 
-    def solve(self, patches: Patches, functions: Lists, first_spring: int) -> Blocks:
+    def solve(self, patches: Patches, first_spring: int) -> Blocks:
         """The sum of the patch solutions, on the rim and border of each owned cell. Collective.
 
         The condensed matrices are freed.
 
         Args:
             patches: This rank's patches, with cells numbered as in the halo.
-            functions: For each owned cell, all functions that a patch of any rank brings to it.
             first_spring: Columns of the border with this id or a higher one are no constraints,
                 but have a positive diagonal entry.
         """
         halo, comm = self._halo, self._pair._layout.comm
-        skeleton, functions = self._skeleton(first_spring), halo.lists(functions)
+        skeleton, functions = self._skeleton(first_spring), halo.lists(self._basis.ids)
         sums = Blocks.zeros(self._unknowns, functions.sizes())
         rows = np.diff(offsets(self._unknowns[patches.cells.data])[patches.cells.start])
         room = offsets(rows * patches.functions.sizes())
@@ -164,19 +167,19 @@ class CondensedCells:
         halo.add_back(sums.data, sums.start)
         return sums
 
-    def extend(self, kept: Blocks, functions: Lists) -> Blocks:
-        """The blocks of the basis: the seeds plus ``kept`` on the rims, and solutions inside.
+    def extend(self, kept: Blocks) -> Columns:
+        """The basis: the seeds plus ``kept`` on the rims, and solutions inside.
 
         ``kept`` has a row for each rim node and each multiplier. The factors are freed.
         """
         layout, (seed_ids, seeds) = self._pair._layout, self._seeds
-        out = Blocks.zeros(layout.sizes, functions.sizes())
+        functions, out = self._basis
 
         def extend(begin: int, end: int) -> None:
             for c in range(begin, end):
-                (plan, factor), self._factors[c] = self._factors[c], None
-                cell = layout.elements, self._numbering, plan, factor, c, kept.get(c)
+                factor, self._factors[c] = self._factors[c], None
+                cell = layout.elements, self._numbering, factor, c, kept.get(c)
                 cell_kernels.extend(*cell, seeds, seed_ids, self._force_ids, functions, out)
 
         for_chunks(extend, len(layout.cells), layout.comm, "Basis functions")
-        return out
+        return self._basis

@@ -116,13 +116,14 @@ def flux_transfer_space(
     patches = Patches(halo.known(reach), halo.known(sources), members.take(mine))
 
     matrices = element_matrices(problem, layout, transfer(problem, s, u, v))
-    condensed, ids = (
-        CondensedCells(pair, nodes, matrices, halo, forces=forces),
-        Lists.of_rows(functions),
-    )
-    blocks = condensed.extend(condensed.solve(patches, ids, len(centres)), ids)
+    condensed = CondensedCells(pair, nodes, matrices, halo, Lists.of_rows(functions), forces=forces)
+    transferred = condensed.extend(condensed.solve(patches, len(centres)))
+    if problem.floating:
+        # The functions add up to 1 but for their cut-off tails. Made exact, constants stay still.
+        for block in map(transferred.values.get, range(len(layout.cells))):
+            block /= block.sum(axis=1, keepdims=True)
     origin = {"method": "flux_transfer", "radius": radius}
-    return independent_space(pair, problem, Columns(ids, blocks), centres, origin)
+    return independent_space(pair, problem, transferred, centres, origin)
 
 
 def _geometric_mean(problem: Problem) -> float:

@@ -17,6 +17,7 @@ from ufl.core.expr import Expr
 from dolfinx_multiscale.bases.condensation import CondensedCells, Nodes
 from dolfinx_multiscale.bases.constraints import Springs, Traces, averaged_moments
 from dolfinx_multiscale.bases.cost import require_room
+from dolfinx_multiscale.bases.independence import independent_space
 from dolfinx_multiscale.common import checks
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.options import Options
@@ -120,11 +121,14 @@ def lod_space(
     if traces is not None:
         traces.aim(targets)
 
-    functions, blocks = _corrected(
+    functions = _corrected(
         pair, nodes, hats, layers, stiffness, seeds, border, targets, len(positions)
     )
     origin = {"method": "lod", "layers": layers, "interpolation": interpolation}
-    basis = CellBasis(pair, problem, functions, blocks, positions, origin)
+    if traces is not None:
+        # With very few fine nodes a coarse cell, the further functions can be dependent.
+        return independent_space(pair, problem, functions, positions, origin, stiffness, mass)
+    basis = CellBasis(pair, problem, *functions, positions, origin)
     return galerkin_space(problem, basis, stiffness, mass)
 
 
@@ -141,22 +145,21 @@ def _corrected(
 ) -> Columns:
     """The seeds plus all their correctors. Collective."""
     reach = pair._whole.grow(pair._layout.cells, layers, hats.vertex)
-    halo, springs = Halo(pair._layout, reach.data), Springs(pair, nodes, stiffness, dim)
-    border = Columns.joined([border, *springs.columns])
-    with springs.attached():
-        cells = CondensedCells(
-            pair, nodes, stiffness, halo, seeds=seeds, border=border, targets=targets
-        )
-    springs.release(cells, border)
-
+    halo = Halo(pair._layout, reach.data)
     reach, seeded = halo.known(reach), halo.lists(seeds.ids).incidence(dim)
     patches, loaded = _distinct(reach)
     # The functions that are nonzero on each cell, and those that each patch corrects.
     functions, solved = (
-        Lists.of_rows(of.incidence(len(halo.cells)) @ seeded) for of in (reach, loaded)
+        Lists.of_rows(cells.incidence(len(halo.cells)) @ seeded) for cells in (reach, loaded)
     )
-    sums = cells.solve(Patches(patches, loaded, solved), functions, dim)
-    return Columns(functions, cells.extend(sums, functions))
+    springs = Springs(pair, nodes, stiffness, dim)
+    border = Columns.joined([border, *springs.columns])
+    with springs.attached():
+        cells = CondensedCells(
+            pair, nodes, stiffness, halo, functions, seeds=seeds, border=border, targets=targets
+        )
+    springs.release(cells, border)
+    return cells.extend(cells.solve(Patches(patches, loaded, solved), dim))
 
 
 def _default_layers(pair: MeshPair, interpolation: str) -> int:

@@ -75,13 +75,14 @@ def msfem_space(
 
     stiffness = element_matrices(problem, layout, energy(problem, *problem.arguments()))
     rim = (nodes.sharing > 1) | _on_boundary(pair)
-    cells = CondensedCells(pair, nodes, stiffness, Halo(layout, layout.cells), seeds=seeds, rim=rim)
-    blocks = cells.extend(Blocks.zeros(cells.rim, seeds.ids.sizes()), seeds.ids)
+    alone = Halo(layout, layout.cells)
+    cells = CondensedCells(pair, nodes, stiffness, alone, seeds.ids, seeds=seeds, rim=rim)
+    functions = cells.extend(Blocks.zeros(cells.rim, seeds.ids.sizes()))
     origin = {"method": "msfem", "version": 0 if field is None else 2}
     if pair._grid is not None:
         # Hats that differ only inside cut boxes have become equal.
-        return independent_space(pair, problem, Columns(seeds.ids, blocks), hats.points, origin)
-    basis = CellBasis(pair, problem, seeds.ids, blocks, hats.points, origin)
+        return independent_space(pair, problem, functions, hats.points, origin, stiffness)
+    basis = CellBasis(pair, problem, *functions, hats.points, origin)
     return galerkin_space(problem, basis, stiffness)
 
 

@@ -49,6 +49,8 @@ def instance(name: str, value: Any, kind: type, expected: str) -> None:
 
 def real_array(name: str, value: Any) -> npt.NDArray[np.float64]:
     """``value`` as native doubles, from any real type and memory layout."""
+    if isinstance(value, list | tuple) and any(map(np.ma.is_masked, value)):
+        value = np.ma.array(value)
     if np.ma.is_masked(value):
         first = tuple(int(i) for i in np.argwhere(np.ma.getmaskarray(value))[0])
         raise ValueError(f"{name} has masked entries, the first at {first}. Fill them first.")
@@ -63,4 +65,6 @@ def real_array(name: str, value: Any) -> npt.NDArray[np.float64]:
 
 def position(point: npt.ArrayLike) -> str:
     """A point as it is quoted in messages."""
-    return "(" + ", ".join(f"{float(c):.10g}" for c in np.ravel(point)) + ")"
+    x = np.ravel(point).astype(np.float64)
+    x = np.where(np.abs(x) < 1e-13 * np.abs(x[np.isfinite(x)]).max(initial=0), 0.0, x)
+    return "(" + ", ".join(f"{c:.10g}" for c in x) + ")"

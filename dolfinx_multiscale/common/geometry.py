@@ -66,6 +66,18 @@ def midpoints(mesh: Mesh) -> Floats:
     return total / vertices.shape[1]
 
 
+def cell_widths(mesh: Mesh) -> Floats:
+    """The widths of the owned cells, by axis and cell."""
+    vertices = np.ascontiguousarray(cell_vertices(mesh)[: cell_count(mesh)].T)
+    return np.array([np.ptp(x[vertices], axis=0) for x in mesh.geometry.x.T[: mesh.geometry.dim]])
+
+
+def mean_widths(mesh: Mesh) -> Floats:
+    """The mean width of all cells along each axis. Collective."""
+    count = mesh.topology.index_map(mesh.topology.dim).size_global
+    return reduce_all(mesh.comm, cell_widths(mesh).sum(axis=1)) / count
+
+
 def push_forward(mesh: Mesh, reference: Floats, cells: Ints) -> Floats:
     """Reference points in each of ``cells``, as ``(cell, point, 3)``."""
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element

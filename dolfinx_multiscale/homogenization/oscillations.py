@@ -20,7 +20,6 @@ from dolfinx_multiscale.homogenization.micro_problems import MicroProblems, micr
 from dolfinx_multiscale.homogenization.nearby import Nearby, smooth_gradient
 from dolfinx_multiscale.homogenization.sampling import Medium, SamplingDomains
 from dolfinx_multiscale.model.fields import Field, interpolate
-from dolfinx_multiscale.space.algebra import solve_stiffness
 from dolfinx_multiscale.space.space import Space
 
 
@@ -52,13 +51,8 @@ def well_prepared(space: Space, effective: EffectiveMedium | Field, u0: Field) -
     tensor = rule.coefficient("effective", _portable("effective", a0, problem.V), matrix=True)
     u = interpolate("u0", _portable("u0", u0, problem.V), problem.V, problem.options)
     with one_blas_thread():
-        algebra, constant = space._algebra, space._constant()
-        load = algebra.held(space._load(effective_load(tensor, u, v, rule.dx)))
-        x = solve_stiffness(algebra, load, constant)
-        if constant is not None:
-            moment = algebra.dot(constant, algebra.held(space._load(problem.mass(u, v))))
-            x += constant * moment / algebra.dot(constant, algebra.product("mass", constant))
-    return space._fill(fem.Function(problem.V, name="u"), algebra.owned(x))
+        x = space._elliptic(effective_load(tensor, u, v, rule.dx), u)
+    return space._fill(fem.Function(problem.V, name="u"), space._algebra.owned(x))
 
 
 def _portable(name: str, field: Field, V: fem.FunctionSpace) -> Field:

@@ -70,4 +70,7 @@ def of_boundary(problem: Problem) -> Floats:
     fixed = problem.V.tabulate_dof_coordinates()[: len(problem.fixed)][problem.fixed]
     absorbing = facet_points(mesh, problem.absorbing).mean(axis=1)
     sums = np.array([(len(x), _probe(mesh, x).sum()) for x in (fixed, absorbing)])
-    return np.append(reduce_all(mesh.comm, sums), sum(2**k for k in problem.axes))
+    boundary = problem.boundary
+    window = boundary.impedance_window if boundary and problem.ds is not None else None
+    settings = -1.0 if window is None else window, sum(2**k for k in problem.axes)
+    return np.append(reduce_all(mesh.comm, sums), settings)

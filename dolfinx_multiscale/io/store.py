@@ -63,7 +63,6 @@ def save_space(path: str | os.PathLike[str], space: Space) -> None:
     if isinstance(basis, CellBasis):
         pair, functions, header = basis.pair, basis.functions, basis.origin
         stiffness, mass = _elements(pair, problem)
-        _check_unchanged(space, basis, stiffness, mass)
         shared["positions"], sizes = basis.positions, np.diff(basis.blocks.start)
         table = {
             "midpoints": pair._whole.midpoints[pair._layout.cells],
@@ -98,18 +97,6 @@ def save_space(path: str | os.PathLike[str], space: Space) -> None:
         return {f"cells/{name}": array for name, array in arrays.items()}
 
     write_records(mesh.comm, target, header, shared, sizes, records)
-
-
-def _check_unchanged(space: Space, basis: CellBasis, stiffness: Floats, mass: Floats) -> None:
-    """The fingerprint is taken now, so the medium must still be that of the basis."""
-    for name, elements in (("stiffness", stiffness), ("mass", mass)):
-        now, then = basis.galerkin(elements).getDiagonal(), getattr(space, name).getDiagonal()
-        with collective(space._problem.comm):
-            if not np.allclose(now.array_r, then.array_r, rtol=1e-9, atol=0):
-                raise ValueError(
-                    f"The medium or space.{name} has changed since the space was built, so the "
-                    "file could not be checked against it. Save the space before changing them."
-                )
 
 
 def load_space(
@@ -220,7 +207,7 @@ class _Matched:
         with collective(self._comm):
             same = np.isclose(marks, self._reader.whole("boundary"), 1e-11 * self._blur, 0)
             if not same.all():
-                part = ("dirichlet", "absorbing", "periodic")[same.argmin() // 2]
+                part = (2 * ["dirichlet"] + 3 * ["absorbing"] + ["periodic"])[same.argmin()]
                 raise self._refusal("boundary", f"its {part} part differs")
 
     def per_cell(self, name: str, every: bool = False) -> Any:

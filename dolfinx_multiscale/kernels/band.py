@@ -1,7 +1,5 @@
 """Products and triangular solves with the matrices of a small space."""
 
-from typing import Any
-
 import numpy as np
 
 from dolfinx_multiscale.common.arrays import Floats, Ints
@@ -64,22 +62,20 @@ def tiled_product(tiles: Ints, entries: Floats, x: Floats, out: Floats) -> None:
 
 
 @kernel
-def independent_rows(band: Floats, tolerance: float) -> Any:
-    """Which rows of a Gram matrix, with ``band[i, j] = A[i, i + j]``, to keep. Overwrites it.
+def skipping_pivots(band: Floats, tolerance: float) -> Floats:
+    """The pivots of a Cholesky factorization that passes over those below ``tolerance``.
 
-    A row is passed over if less than ``tolerance`` of it is independent of those kept before it.
+    The matrix is ``band[i, j] = A[i, i + j]``, and is overwritten.
     """
     n, width = band.shape
-    least, kept = tolerance * band[:, 0], np.zeros(n, np.bool_)
     for i in range(n):
         row = at(band, i * width)
-        kept[i] = row[0] > least[i]
-        for j in range(1, min(width, n - i) if kept[i] else 0):
+        for j in range(1, min(width, n - i) if row[0] > tolerance else 0):
             if row[j] != 0.0:
                 target, source, factor = at(band, (i + j) * width), at(row, j), row[j] / row[0]
                 for k in range(width - j):
                     target[k] -= factor * source[k]
-    return kept
+    return band[:, 0].copy()
 
 
 @kernel

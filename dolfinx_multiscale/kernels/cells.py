@@ -55,13 +55,14 @@ def _plan(elements: Elements, numbering: Numbering, c: int) -> Any:
 @kernel
 def condense(
     elements: Elements, numbering: Numbering, matrices: Floats, border: Blocks, seeds: Blocks,
-    targets: Blocks, condensed: Floats, condensed_start: Ints, begin: int, end: int,
+    targets: Blocks, condensed: Floats, condensed_start: Ints, room: Blocks, begin: int, end: int,
 ) -> Any:  # fmt: skip
     """Eliminate the interiors of some cells. Returns their factors, or too few on a failure.
 
     What is left of a cell is a matrix ``S`` over its rim and border. Its lower triangle is written
     to ``condensed`` row by row, followed by one more row for each seed: ``S`` times the seed's rim
-    values, less the seed's targets for the first columns of the border.
+    values, less the seed's targets for the first columns of the border. A factor is kept in the
+    cell's block of ``room`` if it fits, since fresh memory is slow to touch.
     """
     factors = []
     for c in range(begin, end):
@@ -78,14 +79,16 @@ def condense(
                 for j in range(seed.shape[1]):
                     on_rim[j, v - interior] = seed[r, j]
         kept = rim + width
-        factor, schur = np.empty(plan.stored[-1]), np.empty((kept, kept))
+        factor, schur = room.data[room.start[c] : room.start[c + 1]], np.empty((kept, kept))
+        if len(factor) < plan.stored[-1]:
+            factor = np.empty(plan.stored[-1])
         value_starts = (
             elements.source[elements.start[c] : elements.start[c + 1]] * matrices.shape[1]
         )
         values = matrices.reshape(-1)
         if not factorize(plan, starts, variables, values, value_starts, placed, factor, schur):
             break
-        factors.append((plan, factor))
+        factors.append(factor)
 
         out = at(condensed, condensed_start[c])
         for i in range(kept):
@@ -106,7 +109,7 @@ def condense(
 
 @kernel
 def extend(
-    elements: Elements, numbering: Numbering, plan: Any, factor: Floats, c: int, kept: Floats,
+    elements: Elements, numbering: Numbering, factor: Floats, c: int, kept: Floats,
     seeds: Blocks, seed_ids: Lists, force_ids: Lists, functions: Lists, out: Blocks,
 ) -> None:  # fmt: skip
     """Fill cell ``c``'s block from the values of its rim and border, with its seeds added.
@@ -130,9 +133,9 @@ def extend(
         for row, v in enumerate(variable):
             if v >= interior:
                 x[v, column] += seed[row, j]
+    plan = _plan(elements, numbering, c)[0]
     back_substitute(plan, factor, x)
     for row, v in enumerate(variable):
-        if v >= 0:
-            target, place = at(out.data, out.start[c] + row * r), plan.place[v]
-            for j in range(r):
-                target[j] = x[place, j]
+        source, target = at(x, plan.place[v] * r), at(out.data, out.start[c] + row * r)
+        for j in range(r):
+            target[j] = source[j] if v >= 0 else 0.0

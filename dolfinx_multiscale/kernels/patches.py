@@ -142,9 +142,10 @@ def solve_patches(
                 variables[i] = n + j if j < r and functions[j] == skeleton.function[key] else -1
 
         m = n - ends[0]
-        plan = analyse(starts, variables, cuts, n + r, m + r, np.int64(0))
+        border = np.empty((n + r, 0))
+        plan = analyse(starts, variables, cuts, n + r, m + r, border.shape[1])
         factor, schur, x = np.empty(plan.stored[-1]), np.empty((m + r, m + r)), np.empty((n + r, r))
-        value_starts, border = skeleton.value_start[order], np.empty((n + r, 0))
+        value_starts = skeleton.value_start[order]
         if not (
             factorize(plan, starts, variables, skeleton.values, value_starts, border, factor, schur)
             and _solve_multipliers(schur, ends[1] - ends[0], m, x[ends[0] :])

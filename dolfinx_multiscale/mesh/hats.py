@@ -90,7 +90,9 @@ class Hats:
         gram = gram.reshape(-1, size, size) / layout.sizes[:, None, None] + 1e-12 * np.eye(size)
         strength = np.zeros(len(alive))
         np.maximum.at(strength, corners, 1 / np.linalg.inv(gram).diagonal(axis1=1, axis2=2))
-        hosting = alive & (reduce_all(layout.comm, strength, MPI.MAX) > _SLIVER / size**2)
+        strong = reduce_all(layout.comm, strength, MPI.MAX) > _SLIVER / size**2
+        # So is one that outweighs all others at some node.
+        hosting = alive & (strong | (self._peak > 0.55))
 
         # The slight skew settles which of two equally near neighbours is taken.
         x = (whole.x - grid.lower) / grid.spacing

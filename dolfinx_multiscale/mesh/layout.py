@@ -56,14 +56,10 @@ class Layout:
         known = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
         dofs, nodes = _renumber(route.forward(known[local]))
         vertices, x = geometry.cell_vertices(mesh)[: len(parent)], np.zeros((len(dofs), d))
-        widths = np.zeros(d)
         for k in range(d):
-            corners = mesh.geometry.x[:, k][vertices]
-            widths[k] = np.ptp(np.ascontiguousarray(corners.T), axis=0).sum()
-            x[nodes, k] = route.forward(corners)
-        widths = reduce_all(comm, widths) / comm.allreduce(len(parent))
+            x[nodes, k] = route.forward(mesh.geometry.x[:, k][vertices])
         # Rounded, since the sum depends on the partition in its last digits.
-        widths = widths.astype(np.float32).astype(np.float64)
+        widths = geometry.mean_widths(mesh).astype(np.float32).astype(np.float64)
         middle = route.forward(geometry.midpoints(mesh)[: len(parent)])
         axes = in_units(middle, geometry.bounding_box(mesh)[0], widths)
 

@@ -1,5 +1,6 @@
 """A coarse and a fine mesh."""
 
+import warnings
 from collections.abc import Sequence
 
 from mpi4py import MPI
@@ -104,7 +105,7 @@ class MeshPair:
 
         A fine cell joins the box that holds its midpoint, and the grid's hats are interpolated at
         the fine nodes. Empty boxes are left out, and a hat that sees only a sliver of the mesh is
-        added to a neighbour.
+        added to a neighbour. Fine cells that are nearly as wide as a box draw a warning.
 
         Args:
             fine: The fine mesh.
@@ -122,6 +123,7 @@ class MeshPair:
                 "Each box should hold many."
             )
         grid = Grid(*geometry.bounding_box(fine), np.array(counts))
+        _warn_if_unresolved(fine, grid)
         index, _ = grid.locate(geometry.midpoints(fine)[: geometry.cell_count(fine)])
         box = np.ravel_multi_index(tuple(index.T[::-1]), counts[::-1])
         used = np.flatnonzero(reduce_all(comm, np.bincount(box, minlength=np.prod(counts))))
@@ -186,6 +188,23 @@ def hat_values(reference: Floats, corners: int, inside: bool = True) -> Floats:
         weights[weights < REFERENCE_TOLERANCE] = 0.0
         weights /= weights.sum(axis=1, keepdims=True)
     return weights
+
+
+def _warn_if_unresolved(fine: Mesh, grid: Grid) -> None:
+    shares = geometry.cell_widths(fine) / grid.spacing[:, None]
+    widest: tuple[float, list[float]] = (0.0, [])
+    if shares.size:
+        corners = fine.geometry.x[geometry.cell_vertices(fine)[shares.max(axis=0).argmax()]]
+        widest = shares.max(), corners.mean(axis=0)[: len(shares)].tolist()
+    share, where = max(fine.comm.allgather(widest))
+    if share > 0.6:
+        fewer = tuple(np.maximum(1, grid.shape * 0.5 / share).astype(int).tolist())
+        warnings.warn(
+            f"The fine cell at {checks.position(where)} is {share:.2g} times as wide as a box of "
+            "the overlay. There the fine nodes cannot tell all hats apart, which costs accuracy. "
+            f"Refine the mesh there, or take about cells={fewer}.",
+            stacklevel=3,
+        )
 
 
 def _check_straight(name: str, mesh: Mesh) -> None:

@@ -52,14 +52,17 @@ def as_points(name: str, points: Any, d: int) -> Floats:
         return np.zeros((0, d))
     if array.ndim < 2:
         array = array.reshape((-1, 1) if d == 1 else (1, -1))
-    if array.ndim != 2 or not d <= array.shape[1] <= 3 or array[:, d:].any():
+    if array.ndim != 2 or not d <= array.shape[1] <= 3:
         raise ValueError(
             f"{name} must have {d} coordinates for each point, as an array of shape (n, {d}), but "
             f"has shape {np.shape(points)}."
         )
-    if not np.isfinite(array).all():
-        bad = array[np.isfinite(array).all(axis=1).argmin()]
-        raise ValueError(f"{name} must be finite, but holds {checks.position(bad)}.")
+    good = np.isfinite(array).all(axis=1) & ~array[:, d:].any(axis=1)
+    if not good.all():
+        bad = checks.position(array[good.argmin()])
+        raise ValueError(
+            f"{name} must be finite and lie in the mesh's {d}D space, but holds {bad}."
+        )
     return array[:, :d]
 
 
@@ -86,7 +89,8 @@ def point_weights(name: str, V: fem.FunctionSpace, points: Floats) -> tuple[sp.c
         lower, upper = map(checks.position, geometry.bounding_box(mesh))
         raise ValueError(
             f"{name} {checks.position(points[bad])} (number {bad}) is outside the mesh, whose "
-            f"bounding box reaches from {lower} to {upper}."
+            f"bounding box reaches from {lower} to {upper}. Straight facets cut inside a curved "
+            "boundary, so move a point on one slightly inward."
         )
     owner = reduce_all(comm, np.where(outside == best, comm.rank, comm.size), MPI.MIN)
     mine = np.flatnonzero(owner == comm.rank)

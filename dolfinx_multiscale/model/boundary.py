@@ -1,6 +1,6 @@
 """Boundary conditions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import la
 from dolfinx import mesh as dmesh
 from dolfinx.mesh import Mesh, MeshTags
+from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks
 from dolfinx_multiscale.common.arrays import Floats, Ints
@@ -15,7 +16,7 @@ from dolfinx_multiscale.common.geometry import bounding_box, cell_count
 from dolfinx_multiscale.common.parallel import collective
 from dolfinx_multiscale.model.media import check_tags
 
-type Part = Callable[[Floats], Any] | tuple[MeshTags, int | Sequence[int]]
+type Part = Callable[[Floats], Any] | tuple[MeshTags, int | Iterable[int]]
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,8 @@ class Boundary:
             by ``dirichlet`` or ``absorbing``.
         impedance_window: The depth over which the medium is averaged into the effective
             impedance ``Z``. It should span two periods of a microstructure or more. By default a
-            sixteenth of the domain's longest side; 0 gives the local impedance.
+            sixteenth of the domain's longest side, but at most a quarter of its depth behind the
+            boundary. 0 gives the local impedance.
     """
 
     dirichlet: Part | None = None
@@ -44,9 +46,11 @@ class Boundary:
     def __post_init__(self) -> None:
         for name, part in (("dirichlet", self.dirichlet), ("absorbing", self.absorbing)):
             tagged = isinstance(part, tuple | list) and len(part) == 2
-            if not (part is None or callable(part) or tagged):
+            marker = callable(part) and not isinstance(part, Expr)
+            if not (part is None or marker or tagged):
                 raise TypeError(
-                    f"{name} must be a marker x -> bool or (facet_tags, values), but is {part!r}."
+                    f"{name} must be a marker x -> bool or (facet_tags, values), but is {part!r}. "
+                    "The value on a Dirichlet boundary is always 0."
                 )
         if not isinstance(self.periodic, bool | np.bool_):
             raise TypeError(f"periodic must be True or False, but is {self.periodic!r}.")
@@ -100,7 +104,10 @@ def _select(name: str, part: Part | None, mesh: Mesh, exterior: Ints) -> Ints:
     if part is None:
         return exterior[:0]
     if not callable(part):
-        tags, values = part[0], np.ravel(part[1])
+        tags, values = (
+            part[0],
+            np.ravel(list(part[1]) if isinstance(part[1], Iterable) else part[1]),
+        )
         present = check_tags(f"The facet tags of {name}", tags, mesh, mesh.topology.dim - 1)
         if len(values) == 0 or not np.isin(values, present).all():
             raise ValueError(

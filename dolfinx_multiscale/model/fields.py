@@ -83,10 +83,20 @@ class Quadrature:
         return value
 
     def coefficient(self, name: str, field: Field, matrix: bool = False) -> Expr:
-        """As :meth:`field`, and checked to be positive, or symmetric positive definite."""
+        """As :meth:`field`, and checked to be positive, or symmetric positive definite.
+
+        The result has its own copy of the data, so the user may go on to change theirs.
+        """
         value = self.field(name, field, matrix)
         self._check(name, value, find_indefinite)
-        return value
+        if callable(field) and not isinstance(field, Expr):
+            return value
+        copies = {f: f.copy() for f in ufl.algorithms.extract_coefficients(value)}
+        for function, copy in copies.items():
+            copy.name = function.name
+        for constant in ufl.algorithms.analysis.extract_constants(value):
+            copies[constant] = fem.Constant(self.mesh, constant.value.copy())
+        return ufl.replace(value, copies)
 
     def finite(self, name: str, field: Field) -> Expr:
         """As :meth:`field`, and checked to be finite."""
@@ -213,7 +223,14 @@ def call_field(name: str, f: Callable[..., Any], x: Floats, d: int, *args: Any) 
     n = x.shape[1]
     if n == 0:
         return np.zeros(0)
-    values = checks.real_array(f"The result of {name}(x)", f(x, *args))
+    try:
+        result = f(x, *args)
+    except (TypeError, AttributeError) as error:
+        raise TypeError(
+            f"{name} failed on a NumPy array x of shape (3, {n}): {error}. A callable must use "
+            "NumPy's operations; give a UFL expression as it is, and a(x, y) as a TwoScale."
+        ) from error
+    values = checks.real_array(f"The result of {name}(x)", result)
     if values.shape in ((), (n,), (1, n)):
         return np.broadcast_to(values.ravel(), (n,))
     if values.shape in ((d, d, n), (d * d, n), (d, d)):

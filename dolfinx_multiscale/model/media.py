@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks, geometry
 from dolfinx_multiscale.common.arrays import Floats, Ints
-from dolfinx_multiscale.common.parallel import collective, gather_all, reduce_all
+from dolfinx_multiscale.common.parallel import collective, gather_all
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,13 @@ class TwoScale:
         # UFL has no floor(); this is y modulo 1.
         angles = [2 * np.pi * (y[i] - 0.5) for i in range(y.ufl_shape[0])]
         folded = [0.5 + ufl.atan2(ufl.sin(t), ufl.cos(t)) / (2 * np.pi) for t in angles]
-        value = self.function(x, ufl.as_vector(folded))
+        try:
+            value = self.function(x, ufl.as_vector(folded))
+        except (TypeError, AttributeError) as error:
+            raise TypeError(
+                f"The function of a TwoScale failed on two UFL vectors: {error}. It must take "
+                "(x, y), and use UFL's operations, such as ufl.sin and ufl.conditional."
+            ) from error
         if isinstance(value, np.ndarray):
             value = value.tolist()
         return ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
@@ -129,13 +135,7 @@ def _covering_bounds(bounds: npt.ArrayLike, low: Floats, high: Floats) -> tuple[
 
 
 def _warn_if_coarse(mesh: Mesh, pixel: Floats, shape: tuple[int, ...]) -> None:
-    vertices = geometry.cell_vertices(mesh)[: geometry.cell_count(mesh)]
-    widths = []
-    for x in mesh.geometry.x.T[: mesh.geometry.dim]:
-        corners = x[vertices.T]
-        widths.append((corners.max(axis=0) - corners.min(axis=0)).sum())
-    total = mesh.topology.index_map(mesh.topology.dim).size_global
-    ratio = reduce_all(mesh.comm, widths) / total / pixel
+    ratio = geometry.mean_widths(mesh) / pixel
     if ratio.max() > 1 + 1e-6:
         warnings.warn(
             f"The mesh is too coarse for a raster of shape {shape}: along {'xyz'[ratio.argmax()]} "

@@ -85,10 +85,11 @@ class Loads:
 
 def _sample(signal: Signal, t: float) -> float:
     result = signal(t)
-    try:
-        value = float(result)
-    except TypeError:
-        raise TypeError(f"signal must return a number, but gave {result!r} at t = {t:g}.") from None
+    if not isinstance(result, float) and (
+        np.ndim(result) or np.asarray(result).dtype.kind not in "biuf"
+    ):
+        raise TypeError(f"signal must return a real number, but gave {result!r} at t = {t:g}.")
+    value = float(result)
     if not math.isfinite(value):
         raise ValueError(f"signal must be finite, but is {value} at t = {t:g}.")
     return value

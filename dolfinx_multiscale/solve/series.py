@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import h5py
 from dolfinx import fem, io
 
 from dolfinx_multiscale.common.parallel import collective
@@ -18,6 +19,16 @@ def series_path(output: str | os.PathLike[str]) -> Path:
     if path.suffix not in (".bp", ".xdmf"):
         raise ValueError(f"output must end in .bp (VTX) or .xdmf, but is {str(output)!r}.")
     return path
+
+
+def _is_foreign(data: Path, series: Path) -> bool:
+    """Whether writing an XDMF series would destroy an HDF5 file that is not an earlier one's."""
+    try:
+        with h5py.File(data, locking=False) as file:
+            return "Mesh" not in file
+    except OSError:
+        # A run that was killed leaves both its files, perhaps unreadable.
+        return data.exists() and not series.exists()
 
 
 @contextmanager
@@ -35,6 +46,11 @@ def time_series(path: Path, u: fem.Function) -> Iterator[Callable[[float], None]
                 raise PermissionError(f"output {str(path)!r} cannot be written.")
             if path.exists() and path.is_dir() != (path.suffix == ".bp"):
                 raise FileExistsError(f"output {str(path)!r} exists, and is no time series.")
+            if path.suffix == ".xdmf" and _is_foreign(data := path.with_suffix(".h5"), path):
+                raise FileExistsError(
+                    f"output {str(path)!r} keeps its data in {data.name}, which exists and belongs "
+                    "to no time series. Choose another name."
+                )
     if path.suffix == ".bp":
         with io.VTXWriter(mesh.comm, path, [u], mesh_policy=io.VTXMeshPolicy.reuse) as vtx:
             yield vtx.write

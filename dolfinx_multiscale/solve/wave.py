@@ -173,7 +173,8 @@ def solve_wave(
         dt: The time step. If it does not divide ``t_end``, the next smaller one that does.
         source: A :class:`Source`, :class:`PointSource` or :class:`SpaceTimeSource`; a field, which
             is constant in time; or a list of these, which is their sum.
-        u0: The initial value: a field, or a ``PETSc.Vec`` of coefficients. By default 0.
+        u0: The initial value: a field, or coefficients as ``Space.prolong`` takes them. By
+            default 0.
         v0: The initial velocity, likewise.
         stepper: By default ``GeneralizedAlpha(rho_inf=1.0)``.
         receivers: Points at which to record the solution, as an array of shape ``(n, d)``.

@@ -277,7 +277,10 @@ def solve_stiffness(algebra: Algebra, rhs: Floats, constant: Floats | None) -> F
     and the solution has no such part either.
     """
     if constant is None:
-        return algebra.solver(stiffness=1.0)(rhs.copy())
+        x = algebra.solver(stiffness=1.0)(rhs.copy())
+        owned = (algebra.owned(column)[:, 0] for column in (x, rhs))
+        matrices.check_held(algebra.comm, algebra.operators["stiffness"], *owned)
+        return x
     weight = algebra.product("mass", constant)
     weight /= algebra.dot(weight, constant)
     # A slightly shifted matrix can be factorized; iteration then removes the shift's effect.

@@ -101,7 +101,9 @@ def steady_solver(problem: Problem, form: ufl.Form) -> Callable[[ufl.Form], Floa
 
     def steady(load: ufl.Form) -> Floats:
         rhs = basis.restrict(problem.assemble(problem.options.form(load)))
-        return basis.prolong(solve(rhs[:, None]).ravel())
+        x = solve(rhs[:, None]).ravel()
+        matrices.check_held(problem.comm, matrix, x, rhs)
+        return basis.prolong(x)
 
     return steady
 

@@ -33,6 +33,8 @@ def impedance(
     centre, normal, area = _facet_geometry(mesh, facets, middle[cells])
     local = np.sqrt(density[cells] * _along(a[cells], normal))
     lower, upper = geometry.bounding_box(mesh)
+    # By default a window stays within the first quarter of a slender domain.
+    deepest = (upper - lower) / 4 if window is None else np.full(len(lower), window)
     window = (upper - lower).max() / 16 if window is None else window
     if window > 0:
         # The shifts keep the facets of regular meshes away from the steps of floor().
@@ -47,7 +49,10 @@ def impedance(
             sums = reduce_all(mesh.comm, sums)
             return sums[:, :-1] / sums[:, -1:]
 
-        effective = _effective(mesh.comm, middle, a, density, mean(centre), mean(normal), window)
+        inward = mean(normal)
+        inward /= np.linalg.norm(inward, axis=1, keepdims=True)
+        depths = np.minimum(window, np.abs(inward) @ deepest)
+        effective = _effective(mesh.comm, middle, a, density, mean(centre), inward, depths, window)
         local *= (effective / mean(local[:, None])[:, 0])[station]
     total = np.bincount(cells, area, len(density))
     weighted = np.bincount(cells, area * local, len(density))
@@ -87,7 +92,8 @@ def _effective(
     density: Floats,
     centres: Floats,
     normals: Floats,
-    window: float,
+    depths: Floats,
+    width: float,
 ) -> Floats:
     """The effective impedance in the window behind each of ``centres``."""
     d = centres.shape[1]
@@ -99,10 +105,9 @@ def _effective(
     tree = KDTree(middle, balanced_tree=False, compact_nodes=False)
     result = np.empty(len(centres))
     for s, (centre, normal) in enumerate(zip(centres, normals)):
-        normal = normal / np.linalg.norm(normal)
         mirror = normal + np.eye(d)[0] * (1 if normal[0] > -0.4 else -1)
         tangents = (np.eye(d) - 2 * np.outer(mirror, mirror) / (mirror @ mirror))[1:]
-        points = centre + window * (depth[:, None, None] * normal + offset @ tangents)
+        points = centre + depths[s] * depth[:, None, None] * normal + width * offset @ tangents
         # The nearest cell continues the medium where a window leaves the mesh.
         distance, cell = tree.query(points.reshape(-1, d))
         mine = distance == reduce_all(comm, distance, MPI.MIN)

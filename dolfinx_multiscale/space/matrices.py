@@ -57,6 +57,16 @@ def apply(matrix: PETSc.Mat, x: Floats, out: Floats, transpose: bool = False) ->
     return out
 
 
+def check_held(comm: MPI.Comm, matrix: PETSc.Mat, x: Floats, rhs: Floats) -> None:
+    """Refuse the owned part of a steady solution whose energy is lost in rounding. Collective."""
+    size, energy = (comm.allreduce(x @ y) for y in (matrix.getDiagonal().array_r * x, rhs))
+    if not energy >= 1e-15 * size:
+        raise RuntimeError(
+            "The steady problem is singular to rounding. A loose part of the mesh has no Dirichlet "
+            "boundary, or the contrast of a is too high for double precision."
+        )
+
+
 def direct_options(comm: MPI.Comm, symmetric: bool = True) -> dict[str, Any]:
     """PETSc options for the best sparse factorization that is installed."""
     if PETSc.Sys.hasExternalPackage("mumps"):

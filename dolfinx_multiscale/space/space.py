@@ -9,6 +9,7 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
+from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks
 from dolfinx_multiscale.common.arrays import Floats, Ints
@@ -178,25 +179,28 @@ class Space:
         """As :meth:`project`, as a column of the algebra."""
         problem, algebra = self._problem, self._algebra
         checks.choice("projection", projection, ("l2", "ritz"))
-        if isinstance(field, PETSc.Vec):
+        if isinstance(field, PETSc.Vec) or (isinstance(field, np.ndarray) and field.ndim == 1):
             return algebra.held(self._owned(name, field)[:, None])
         v = ufl.TestFunction(problem.V)
         if projection == "ritz":
             u = interpolate(name, field, problem.V, problem.options)
-            constant = self._constant()
-            x = solve_stiffness(
-                algebra, algebra.held(self._load(problem.stiffness(u, v))), constant
-            )
-            if constant is not None:
-                moment = algebra.dot(constant, algebra.held(self._load(problem.mass(u, v))))
-                x += constant * moment / algebra.dot(constant, algebra.product("mass", constant))
-            return x
+            return self._elliptic(problem.stiffness(u, v), u)
         rule = problem.load_rule()
         load = self._load(problem.density * rule.finite(name, field) * v * rule.dx)
         if self._gram is None:
             return algebra.mass_solver(algebra.held(load))
         plain = self._algebra_of({"mass": self._gram, "stiffness": self._gram})
         return algebra.held(plain.owned(plain.mass_solver(plain.held(load))))
+
+    def _elliptic(self, load: ufl.Form, like: Expr) -> Floats:
+        """The steady column for a load. If a constant is left free, it has the mean of ``like``."""
+        algebra, constant = self._algebra, self._constant()
+        x = solve_stiffness(algebra, algebra.held(self._load(load)), constant)
+        if constant is not None:
+            form = self._problem.mass(like, ufl.TestFunction(self.function_space))
+            moment = algebra.dot(constant, algebra.held(self._load(form)))
+            x += constant * moment / algebra.dot(constant, algebra.product("mass", constant))
+        return x
 
     def _constant(self) -> Floats | None:
         """The column of the function 1, if no boundary holds the solution."""
