@@ -44,7 +44,7 @@ def main() -> None:
     receivers = np.column_stack([line, np.full(64, 0.7)])
     shots = [dms.PointSource((x, 0.5), wavelet) for x in line]
     run = {"t_end": 1.0, "dt": 0.01, "receivers": receivers}
-    shot = best_of(5, lambda: dms.solve_shots(space, shots, **run))[0] / 64
+    shot = best_of(6, lambda: dms.solve_shots(space, shots, **run))[0] / 64
     report(f"A shot among 64, with its share of the factorization and points: {1e3 * shot:.2f} ms")
     if args.devito_python:
         # The step that is stable for any medium with a up to 1.

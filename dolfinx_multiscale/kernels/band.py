@@ -121,16 +121,17 @@ def solve_matrix(band: Floats, reach: Ints, inverses: Floats, x: Floats) -> None
     """
     n, ld, r = len(band), band.shape[1] - 1, x.shape[1]
     scratch = np.empty((PANEL, r))
-    part = at(scratch, 0)
+    part, top = at(scratch, 0), 0
     for first in range(0, n, PANEL):
         size = min(PANEL, n - first)
-        last = first + size
         inverse, rows = at(inverses, first * PANEL), at(x, first * r)
         for i in range(size * r):
             part[i] = rows[i]
+        while reach[top] <= first:
+            top += 1
+        panel, done = at(band, top * ld + first), at(x, top * r)
+        multiply_transposed(size, r, first - top, -1.0, panel, ld, done, r, 1.0, part, r)
         multiply_transposed(size, r, size, 1.0, inverse, PANEL, part, r, 0.0, rows, r)
-        panel, rest = at(band, first * ld + last), at(x, last * r)
-        multiply_transposed(reach[last - 1] - last, r, size, -1.0, panel, ld, rows, r, 1.0, rest, r)
     for first in range((n - 1) // PANEL * PANEL, -1, -PANEL):
         size = min(PANEL, n - first)
         last = first + size
