@@ -44,22 +44,19 @@ def main() -> None:
     receivers = np.column_stack([line, np.full(64, 0.7)])
     shots = [dms.PointSource((x, 0.5), wavelet) for x in line]
     run = {"t_end": 1.0, "dt": 0.01, "receivers": receivers}
-    shot = best_of(6, lambda: dms.solve_shots(space, shots, **run))[0] / 64
+    # Devito takes the step that is stable for any medium with a up to 1.
+    steps, profile = math.ceil(512 * math.sqrt(2)), np.zeros((513, 513))
+    profile[256, 256] = 512**2
+    job = {"a": pixels(512, 2), "h": 1 / 512, "dt": 1 / steps, "free": False, "profile": profile}
+    job |= {"signal": wavelet(np.arange(steps) / steps), "receivers": receivers}
+    shot = theirs = math.inf
+    # By turns, so that a slow spell of the machine does not fall on one side alone.
+    for _ in range(5):
+        shot = min(shot, best_of(6, lambda: dms.solve_shots(space, shots, **run))[0] / 64)
+        if args.devito_python:
+            theirs = min(theirs, peers.run("devito", args.devito_python, **job)["seconds"])
     report(f"A shot among 64, with its share of the factorization and points: {1e3 * shot:.2f} ms")
     if args.devito_python:
-        # The step that is stable for any medium with a up to 1.
-        steps = math.ceil(512 * math.sqrt(2))
-        profile = np.zeros((513, 513))
-        profile[256, 256] = 512**2
-        job = {
-            "a": pixels(512, 2),
-            "h": 1 / 512,
-            "dt": 1 / steps,
-            "free": False,
-            "profile": profile,
-        }
-        job |= {"signal": wavelet(np.arange(steps) / steps), "receivers": receivers}
-        theirs = peers.run("devito", args.devito_python, **job)["seconds"]
         report(f"  Devito, {steps} steps, {1e3 * theirs:.1f} ms: {theirs / shot:.1f} times")
 
 

@@ -37,8 +37,8 @@ class Case:
     frequency: float
     t_end: float
     meshes: tuple[float, ...]
-    # mesh, coarse cell, layers, steps
-    lod: tuple[tuple[float, int, int, int], ...]
+    # mesh, coarse cell, interpolation, layers, steps
+    lod: list[tuple[float, int, str, int, int]]
 
     def medium(self, h: float) -> np.ndarray:
         """The coefficient by cell."""
@@ -124,11 +124,11 @@ def devito(case: Case, h: float, python: str) -> Run:
     return Run("Devito", f"h = {h:g}, {steps} steps", 0.0, float(result["seconds"]), traces)
 
 
-def lod(case: Case, h: float, coarse: int, layers: int, steps: int) -> Run:
+def lod(case: Case, h: float, coarse: int, kind: str, layers: int, steps: int) -> Run:
     """The pair and the space once, then shots in a batch, with the assembly of each source."""
     domain, a = case.discretize(h)
     boxes = [n // coarse for n in case.a.shape[::-1]]
-    settings = {"layers": layers, "interpolation": "averaged", "boundary": dms.Boundary()}
+    settings = {"layers": layers, "interpolation": kind, "boundary": dms.Boundary()}
     once, space = best_of(
         2, lambda: dms.lod_space(dms.MeshPair.overlay(domain, boxes), a, **settings)
     )
@@ -137,7 +137,7 @@ def lod(case: Case, h: float, coarse: int, layers: int, steps: int) -> Run:
     # The fourth-order member, which suits a step as small as accuracy demands here.
     stepper = dms.Newmark(1 / 12) if run["dt"] < 1.2 * dms.stable_dt(space) else None
     seconds, traces = best_of(1, lambda: dms.solve_shots(space, shots, stepper=stepper, **run))
-    setting = f"h = {h:g}, H = {coarse}, {layers} layers, {steps} steps"
+    setting = f"h = {h:g}, H = {coarse}, {kind}, {layers} layers, {steps} steps"
     return Run("LOD", setting, once, seconds / BATCH, traces[0, :: steps // SAMPLES][1:])
 
 
@@ -150,7 +150,7 @@ def compare(case: Case, python: str | None, panels: np.ndarray) -> None:
     errors = [np.linalg.norm(run.traces - exact) / np.linalg.norm(exact) for run in runs]
     report(f"\n{case.name}")
     for run, error in zip(runs, errors):
-        line = f"{run.family:17}{run.setting:40} error {error:.4f}, once {run.once:6.2f} s, "
+        line = f"{run.family:17}{run.setting:48} error {error:.4f}, once {run.once:6.2f} s, "
         line += f"a shot {run.shot:7.3f} s"
         for family in ("explicit, lumped", "Devito") if run.family == "LOD" else ():
             rivals = [r for r, e in zip(runs, errors) if r.family == family and e <= error]
@@ -187,12 +187,14 @@ def main() -> None:
     parser.add_argument("--figure", type=Path, default=Path("output/total_time.png"))
     args = parser.parse_args()
     one_thread()
-    settings = (0.5, 8, 2, 100), (0.5, 4, 2, 150), (0.25, 8, 2, 100), (0.25, 4, 2, 150)
+    settings = [(h, 8, "l2", 3, 100) for h in (0.5, 0.25)]
+    settings += [(0.25, 4, "averaged", 2, 150), (0.25, 4, "l2", 4, 150)]
     rough = pixels(128, 2), 1 / 128, (0.45, 0.55), 0.06, 1.5, 3.0, (4, 2, 1, 0.5, 0.25), settings
     cases = [Case("Rough medium", *rough)]
     if args.marmousi:
         a = np.load(args.marmousi)[::-1].astype(float) ** 2
-        settings = (2, 20, 2, 150), (2, 10, 2, 300), (1, 10, 2, 300)
+        settings = [(2, 10, "averaged", 2, 250), (2, 10, "l2", 3, 250), (1, 10, "l2", 3, 250)]
+        settings += [(1, 5, "averaged", 2, 500)]
         cases.append(Case("Marmousi", a, 10.0, (5000, 2700), 100.0, 3.0, 2.0, (5, 2, 1), settings))
     figure = Figure(figsize=(10, 3.8 * len(cases)), layout="constrained")
     for case, panels in zip(cases, figure.subplots(len(cases), 2, squeeze=False)):

@@ -2,7 +2,7 @@
 
 The equation is ``u_tt - div(a grad u) = F`` on a rectangle of length 1, with ``u = 0`` on the
 boundary. The two methods that take a field get the steady solution for ``F = 1``. The wave's source
-is ``F = 1 + cos(5 x) - y``, so that this field helps them without being the answer.
+is ``F = 1 + cos(5 x) - y``, which shows how much they depend on the right field.
 """
 
 from pathlib import Path
@@ -61,13 +61,14 @@ def main(argv: list[str] | None = None) -> dict[str, float]:
     ]
     run = {"t_end": 1.0, "dt": 0.01, "source": lambda x: 1 + np.cos(5 * x[0]) - x[1]}
     spaces, seconds, shown = [], [], []
-    for build in methods.values():
+    for name, build in methods.items():
         dms.solve_wave(build(pairs[0]), **run)  # compiles what is not cached yet
         for pair in pairs:
             space, offline = timed(lambda build=build, pair=pair: build(pair))
             seconds.append(offline + timed(lambda space=space: dms.solve_wave(space, **run))[1])
             spaces.append(space)
-        shown.append(central_function(spaces[1 - len(pairs)], 0.52 * corners[1]))
+        # Among the products with global fields, the one after a hat belongs to its vertex.
+        shown.append(central_function(spaces[1 - len(pairs)], 0.52 * corners[1], "Global" in name))
     errors = dms.wave_error(spaces, reference, every=5, **run)
     dims = [space.dim for space in spaces]
     table = np.reshape([dims, seconds, errors], (3, len(methods), len(sizes))).transpose(1, 0, 2)
@@ -84,14 +85,14 @@ def main(argv: list[str] | None = None) -> dict[str, float]:
     return {name: float(rows[2, -1]) for name, rows in zip(methods, table)}
 
 
-def central_function(space: dms.Space, centre: np.ndarray) -> fem.Function:
-    """The basis function that is largest near the centre."""
+def central_function(space: dms.Space, centre: np.ndarray, after: bool) -> fem.Function:
+    """The basis function that is largest near the centre, or the one after it."""
     bump = fem.Function(space.function_space)
     bump.interpolate(lambda x: np.exp(-((x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2) / 1e-3))
     moments = space.mass.createVecRight()
     space.prolongation.multTranspose(bump.x.petsc_vec, moments)
     moments.abs()
-    return space.basis_function(moments.max()[0])
+    return space.basis_function(min(moments.max()[0] + after, space.dim - 1))
 
 
 def draw_errors(path: Path, table: dict[str, np.ndarray]) -> None:
