@@ -6,7 +6,11 @@ from pathlib import Path
 from mpi4py import MPI
 
 import pytest
+from dolfinx import jit
 from hypothesis import HealthCheck, settings
+
+# Two workers may want the same form, and one then waits for the other's compiler.
+jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "Timeout for JIT compilation")
 
 # Every rank must draw the same examples.
 settings.register_profile(

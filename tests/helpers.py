@@ -57,7 +57,7 @@ def nodal(u):
     n = V.dofmap.index_map.size_local
     x = np.vstack(V.mesh.comm.allgather(V.tabulate_dof_coordinates()[:n]))
     values = np.concatenate(V.mesh.comm.allgather(u.x.array[: n * V.dofmap.bs]))
-    order = np.lexsort(np.floor((x - x.min(0)) / np.ptp(x, axis=0).max() * 1e7 + 0.37).T)
+    order = np.lexsort(np.floor((x - x.min(0)) / (np.ptp(x, axis=0).max() or 1) * 1e7 + 0.37).T)
     return x[order], values.reshape(len(x), -1)[order].squeeze()
 
 

@@ -10,8 +10,6 @@ from hypothesis import strategies as st
 
 import dolfinx_multiscale as dms
 
-pytestmark = pytest.mark.ranks
-
 PETSC = {"petsc_options": {"ksp_type": "preonly", "pc_type": "lu"}}
 STEPPERS = [dms.GeneralizedAlpha(r) for r in (0.0, 0.5, 1.0)] + [dms.Newmark(), dms.Leapfrog()]
 
