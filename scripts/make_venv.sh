@@ -48,6 +48,10 @@ if ! recent .venv/bin/python; then
 for folder in site.getsitepackages() + [site.getusersitepackages()]:
     print(f"import site; site.addsitedir({folder!r})")' >"$site/dolfinx_inherited.pth"
     prefix=$("$python" -c 'import sys; print(sys.prefix)')
+    # The wheel of mpi4py looks for MPI in the lib folder of the environment that runs it.
+    for library in "$prefix"/lib/{libmpi.*,mpich}; do
+      if [ -e "$library" ]; then ln -s "$library" .venv/lib/; fi
+    done
     if [ -x "$prefix/bin/mpiexec" ]; then
       printf '#!/bin/sh\nexec "%s" "$@"\n' "$prefix/bin/mpiexec" >.venv/bin/mpiexec
       chmod +x .venv/bin/mpiexec
