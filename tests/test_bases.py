@@ -224,9 +224,9 @@ def test_a_free_body_at_rest_stays_so(name):
 def test_a_loose_part_with_no_steady_state_raises():
     pair = dms.MeshPair.overlay(carved("triangle", 20, lambda x: np.abs(x[0] - 0.5) > 0.1), (4, 4))
     held = {"boundary": dms.Boundary(left)}
-    with pytest.raises(RuntimeError, match=r"part of the mesh|PC_FAILED"):
+    with pytest.raises(RuntimeError, match="part of the mesh"):
         dms.solve_static(dms.fem_space(pair.fine, rough, **held), 1.0)
-    with pytest.raises(RuntimeError, match=r"part of the mesh|PC_FAILED"):
+    with pytest.raises(RuntimeError, match="part of the mesh"):
         dms.flux_transfer_space(pair, rough, **held)
 
 

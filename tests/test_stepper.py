@@ -7,6 +7,7 @@ from dolfinx import fem
 from helpers import box, dense, distance, everywhere, nodal, rate, rough, spectrum
 from hypothesis import given
 from hypothesis import strategies as st
+from petsc4py import PETSc
 
 import dolfinx_multiscale as dms
 
@@ -172,3 +173,12 @@ def test_a_solver_that_fails_raises():
     space = dms.fem_space(box("triangle", 8), rough, petsc_options=options)
     with pytest.raises(RuntimeError, match="DIVERGED"):
         dms.solve_wave(space, t_end=1, dt=0.5, source=1.0)
+
+
+@pytest.mark.ranks
+@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("mumps"), reason="needs MUMPS")
+def test_a_factorization_that_runs_out_of_workspace_is_repeated():
+    # A negative margin makes certain what happens by chance on three ranks or more.
+    square, cramped = box("triangle", 30), {"mat_mumps_icntl_14": -60}
+    spaces = [dms.fem_space(square, rough, petsc_options=options) for options in (cramped, None)]
+    assert distance(*(nodal(dms.solve_static(space, 1.0))[1] for space in spaces)) < 1e-10

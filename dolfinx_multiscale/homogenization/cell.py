@@ -25,9 +25,9 @@ from dolfinx_multiscale.mesh.points import as_points
 from dolfinx_multiscale.model.boundary import Boundary
 from dolfinx_multiscale.model.fields import Field, is_cellwise_constant
 from dolfinx_multiscale.model.media import TwoScale
-from dolfinx_multiscale.space import matrices
 from dolfinx_multiscale.space.fem import NodalBasis
 from dolfinx_multiscale.space.problem import Problem
+from dolfinx_multiscale.space.solvers import petsc_solver
 
 
 def first_load(a: Expr, e: Expr, w: Expr) -> Expr:
@@ -87,10 +87,8 @@ class _Cell:
         # PETSc's pivot tolerances are for matrices of order 1.
         self._scale = matrix.getSize()[0] / matrix.getDiagonal().sum()
         matrix.scale(self._scale)
-        matrix.setOption(matrix.Option.SPD, True)
         large = d == 3 and matrix.getSize()[0] > _MOST_DIRECT
-        defaults = _MULTIGRID if large else matrices.direct_options(problem.comm)
-        self._solve = matrices.petsc_solver(matrix, defaults, problem.options)
+        self._solve = petsc_solver(matrix, problem.options, _MULTIGRID if large else None)
 
     def form(self, integrand: Expr) -> fem.Form:
         """Compile an integral over the cell."""

@@ -8,9 +8,11 @@ from petsc4py import PETSc
 from dolfinx_multiscale.common import checks
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.geometry import bounding_box
+from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import petsc_comm
 from dolfinx_multiscale.common.work import one_blas_thread
 from dolfinx_multiscale.space import matrices
+from dolfinx_multiscale.space.solvers import ready_ksp
 from dolfinx_multiscale.space.space import Space
 
 
@@ -30,7 +32,7 @@ def eigenmodes(space: Space, n: int) -> tuple[Floats, list[fem.Function]]:
     with one_blas_thread():
         if space.dim <= max(500, 4 * n):
             pencil = [matrices.all_rows(comm, m).toarray() for m in (space.stiffness, space.mass)]
-            values, vectors = _dense(pencil[0], pencil[1], space._symmetric)
+            values, vectors = scipy.linalg.eigh(*pencil)
             values, vectors = values[:n], vectors[slice(*space.mass.getOwnershipRange()), :n]
         else:
             values, vectors = _shift_and_invert(space, n)
@@ -54,14 +56,6 @@ def _fix_signs(space: Space, modes: list[fem.Function]) -> None:
             mode.x.array[:] *= -1
 
 
-def _dense(stiffness: Floats, mass: Floats, symmetric: bool) -> tuple[Floats, Floats]:
-    if symmetric:
-        return scipy.linalg.eigh(stiffness, mass)
-    values, vectors = scipy.linalg.eig(stiffness, mass)
-    order = np.argsort(values.real)
-    return values.real[order], vectors.real[:, order]
-
-
 def _shift_and_invert(space: Space, n: int) -> tuple[Floats, Floats]:
     try:
         from slepc4py import SLEPc
@@ -73,32 +67,32 @@ def _shift_and_invert(space: Space, n: int) -> tuple[Floats, Floats]:
         sizes.append(matrix.getDiagonal().sum() / space.dim)
         pencil.append(matrix.copy())
         pencil[-1].scale(1 / sizes[-1])
+    # Where constants have no stiffness, a shift makes the first matrix definite.
+    shift = space.dim**-2.0 if space._problem.floating else 0.0
+    pencil[0].axpy(shift, pencil[1])
+    ksp = ready_ksp(pencil[0], Options())
     solver = SLEPc.EPS().create(space.mass.getComm())
     try:
         solver.setOperators(*pencil)
-        kinds = SLEPc.EPS.ProblemType
-        solver.setProblemType(kinds.GHEP if space._symmetric else kinds.PGNHEP)
+        solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         # A few more than asked for, so that no copy of a multiple eigenvalue is passed over.
         solver.setDimensions(n + 4)
         solver.setTolerances(1e-12, 1000)
-        solver.setTarget(-(space.dim**-2.0) if space._problem.floating else 0.0)
+        solver.setTarget(0.0)
         solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
         solver.getST().setType(SLEPc.ST.Type.SINVERT)
-        direct = matrices.direct_options(space._problem.comm, symmetric=False)
-        factor = solver.getST().getKSP().getPC()
-        factor.setType(direct["pc_type"])
-        factor.setFactorSolverType(direct["pc_factor_mat_solver_type"])
+        solver.getST().setKSP(ksp)
         solver.solve()
         if solver.getConverged() < n:
             raise RuntimeError(f"SLEPc found only {solver.getConverged()} of {n} eigenvalues.")
         vector = space.mass.createVecRight()
         values, vectors = np.empty(n), np.empty((vector.getLocalSize(), n))
         for i in range(n):
-            values[i] = solver.getEigenpair(i, vector).real * sizes[0] / sizes[1]
+            values[i] = (solver.getEigenpair(i, vector).real - shift) * sizes[0] / sizes[1]
             vectors[:, i] = vector.array_r
     except PETSc.Error as error:
         raise RuntimeError(f"The eigenvalue solver failed: {error}") from error
     finally:
-        for item in (solver, *pencil):
+        for item in (solver, ksp, *pencil):
             item.destroy()
     return values, vectors

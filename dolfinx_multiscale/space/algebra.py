@@ -23,7 +23,7 @@ from dolfinx_multiscale.common.parallel import gather_all, reduce_all
 from dolfinx_multiscale.common.work import one_blas_thread
 from dolfinx_multiscale.kernels import band
 from dolfinx_multiscale.space import matrices
-from dolfinx_multiscale.space.matrices import Solver
+from dolfinx_multiscale.space.solvers import Solver, check_held, petsc_solver
 
 # A band may have this many entries in all, and this many for each entry of the sparse matrix.
 _MOST_ENTRIES, _MOST_FILL = 60_000_000, 16
@@ -178,16 +178,11 @@ class _Distributed(Algebra):
     replicated = False
 
     def __init__(
-        self,
-        comm: MPI.Comm,
-        operators: dict[str, PETSc.Mat],
-        options: Options,
-        nodal: bool,
-        symmetric: bool,
+        self, comm: MPI.Comm, operators: dict[str, PETSc.Mat], options: Options, nodal: bool
     ) -> None:
         super().__init__(comm, operators)
         self.rows = np.arange(self.range.start, self.range.stop)
-        self._options, self._nodal, self._symmetric = options, nodal, symmetric
+        self._options, self._nodal = options, nodal
 
     def held(self, owned: Floats) -> Floats:
         return np.array(owned, order="C")
@@ -211,9 +206,7 @@ class _Distributed(Algebra):
         if matrix.getInfo()["nz_used"] == matrix.getSize()[0]:
             inverse = 1 / matrix.getDiagonal().array_r[:, None]
             return lambda rhs: np.multiply(rhs, inverse, out=rhs)
-        matrix.setOption(PETSc.Mat.Option.SPD, self._symmetric)
-        defaults = matrices.direct_options(self.comm, self._symmetric)
-        return matrices.petsc_solver(matrix, defaults, self._options)
+        return petsc_solver(matrix, self._options)
 
     @functools.cached_property
     def mass_solver(self) -> Solver:
@@ -222,16 +215,11 @@ class _Distributed(Algebra):
             return self.solver(mass=1.0)
         # A scaled nodal mass matrix is well conditioned on any mesh, so needs no factorization.
         defaults = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-15}
-        return matrices.petsc_solver(mass, defaults, Options())
+        return petsc_solver(mass, Options(), defaults)
 
 
 def choose_algebra(
-    comm: MPI.Comm,
-    operators: dict[str, PETSc.Mat],
-    points: Floats,
-    options: Options,
-    nodal: bool,
-    symmetric: bool,
+    comm: MPI.Comm, operators: dict[str, PETSc.Mat], points: Floats, options: Options, nodal: bool
 ) -> Algebra:
     """The faster algebra for the matrices. Collective.
 
@@ -241,21 +229,18 @@ def choose_algebra(
         points: A position for each owned row, to order a band by.
         options: With PETSc options or a prefix, PETSc is used.
         nodal: Whether these are plain finite elements, which stay distributed unless tiny.
-        symmetric: Whether the stiffness matrix is.
     """
     wants_petsc = options.petsc_options or options.petsc_options_prefix
     entries = operators["stiffness"].getInfo()["nz_used"]
     size, d = operators["mass"].getSize()[0], points.shape[1]
     allowed = min(_MOST_ENTRIES, max(_MOST_FILL * entries, 1e6))
     hopeless = entries > allowed or size ** (2 - 1 / d) > 8 * allowed
-    if symmetric and not (
-        wants_petsc or hopeless or (nodal and comm.size > 1 and size > _MOST_NODES)
-    ):
+    if not (wants_petsc or hopeless or (nodal and comm.size > 1 and size > _MOST_NODES)):
         whole = {name: matrices.all_rows(comm, matrix) for name, matrix in operators.items()}
         order, width = narrowest_order(whole["stiffness"], gather_all(comm, points))
         if size * width <= allowed:
             return _Banded(comm, operators, whole, order)
-    return _Distributed(comm, operators, options, nodal, symmetric)
+    return _Distributed(comm, operators, options, nodal)
 
 
 def narrowest_order(matrix: sp.csr_array, points: Floats) -> tuple[Ints, int]:
@@ -279,7 +264,7 @@ def solve_stiffness(algebra: Algebra, rhs: Floats, constant: Floats | None) -> F
     if constant is None:
         x = algebra.solver(stiffness=1.0)(rhs.copy())
         owned = (algebra.owned(column)[:, 0] for column in (x, rhs))
-        matrices.check_held(algebra.comm, algebra.operators["stiffness"], *owned)
+        check_held(algebra.comm, algebra.operators["stiffness"], *owned)
         return x
     weight = algebra.product("mass", constant)
     weight /= algebra.dot(weight, constant)

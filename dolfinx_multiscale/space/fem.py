@@ -20,6 +20,7 @@ from dolfinx_multiscale.model.boundary import Boundary
 from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.space import matrices
 from dolfinx_multiscale.space.problem import Problem
+from dolfinx_multiscale.space.solvers import check_held, petsc_solver
 from dolfinx_multiscale.space.space import Space
 
 
@@ -96,13 +97,12 @@ def steady_solver(problem: Problem, form: ufl.Form) -> Callable[[ufl.Form], Floa
     """Factorize a symmetric form once; the result takes a linear form to the owned dofs."""
     basis = NodalBasis(problem)
     matrix = basis.galerkin(form)
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
-    solve = matrices.petsc_solver(matrix, matrices.direct_options(problem.comm), problem.options)
+    solve = petsc_solver(matrix, problem.options)
 
     def steady(load: ufl.Form) -> Floats:
         rhs = basis.restrict(problem.assemble(problem.options.form(load)))
         x = solve(rhs[:, None]).ravel()
-        matrices.check_held(problem.comm, matrix, x, rhs)
+        check_held(problem.comm, matrix, x, rhs)
         return basis.prolong(x)
 
     return steady

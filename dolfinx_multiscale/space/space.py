@@ -70,12 +70,11 @@ class Space:
         damping: PETSc.Mat | None = None,
         *,
         gram: PETSc.Mat | None = None,
-        symmetric: bool = True,
     ) -> None:
         self.dim = int(mass.getSize()[0])
         self.stiffness, self.mass, self.damping = stiffness, mass, damping
         self.function_space = problem.V
-        self._problem, self._basis, self._symmetric = problem, basis, symmetric
+        self._problem, self._basis = problem, basis
         # The plain L2 product, where the mass matrix is not.
         self._gram = gram
         self._cached: tuple[Any, Algebra] | None = None
@@ -139,9 +138,7 @@ class Space:
 
     def _algebra_of(self, operators: dict[str, PETSc.Mat]) -> Algebra:
         problem, basis = self._problem, self._basis
-        return choose_algebra(
-            problem.comm, operators, basis.points, problem.options, basis.nodal, self._symmetric
-        )
+        return choose_algebra(problem.comm, operators, basis.points, problem.options, basis.nodal)
 
     def _owned(self, name: str, coefficients: PETSc.Vec | npt.ArrayLike) -> Floats:
         if isinstance(coefficients, PETSc.Vec):
