@@ -1,8 +1,7 @@
-"""What is asked of every space, for both HMMs: solvers, boundaries, units, ranks and records."""
+"""What is asked of every space, for both HMMs: solvers, boundaries, units, ranks and files."""
 
 import functools
 import gc
-import json
 
 import numpy as np
 import pytest
@@ -11,9 +10,6 @@ from helpers import SELF, WORLD, box, dense, distance, everywhere, nodal, spectr
 from two_scale import TAU, layers, sine, smooth
 
 import dolfinx_multiscale as dms
-from dolfinx_multiscale.common.options import Options
-from dolfinx_multiscale.homogenization import offline
-from dolfinx_multiscale.homogenization.sampling import SamplingDomains
 
 SHORT = [dms.fe_hmm_space, dms.fd_hmm_space]
 LONG = [functools.partial(builder, long_time=True) for builder in SHORT]
@@ -123,43 +119,30 @@ def test_the_ranks_do_not_matter(builder, cell, n):
 @pytest.mark.ranks
 @each
 @pytest.mark.parametrize("n", [2, 7])
-def test_a_record_restores_the_space(builder, n, monkeypatch):
-    mesh, a, options, boundary = box("interval", n), graded(), Options(), dms.Boundary()
+def test_a_stored_space_solves_no_micro_problem(builder, n, folder, monkeypatch):
+    mesh, a, boundary, path = box("interval", n), graded(), dms.Boundary(), folder / "space.h5"
     space = builder(mesh, a, density=2.0, boundary=boundary)
-    kept = offline.record(space)
-    settings = json.loads(json.dumps(kept.settings))
-
-    def change(a, density):
-        marks = offline.fingerprint(kept.method, settings, mesh, a, density, options)
-        return max(WORLD.allgather(np.abs(marks / kept.fingerprint - 1).max(initial=0)))
+    dms.save_space(path, space)
+    monkeypatch.setattr(type(space._method), "micro_solver", None)
+    again = dms.load_space(path, mesh, a, density=2.0, boundary=boundary)
+    assert np.array_equal(spectrum(again), spectrum(space))
 
     dented = dms.TwoScale(
         lambda x, y: a.function(x, y) + ufl.conditional(abs(y[0] - 0.3) < 0.02, 1e-4, 0), 0.01
     )
-    assert change(a, 2.0) < 1e-13
-    assert min(change(dented, 2.0), change(a, 2.001), change(graded(epsilon=0.02), 2.0)) > 1e-7
-    with monkeypatch.context() as patch:
-        patch.delattr(SamplingDomains, "map")
-        again = offline.restore(
-            kept.method, settings, kept.cell_data, mesh, a, 2.0, boundary, options
-        )
-    assert np.array_equal(spectrum(again), spectrum(space))
-    assert offline.record(again).fingerprint == pytest.approx(kept.fingerprint, rel=1e-13)
-    assert offline.record(dms.fem_space(mesh, 1.0)) is None
+    for other, density in ((dented, 2.0), (a, 2.001), (graded(epsilon=0.02), 2.0)):
+        with pytest.raises(ValueError, match="another medium"):
+            dms.load_space(path, mesh, other, density=density, boundary=boundary)
 
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
-def test_a_record_does_not_depend_on_the_partition(cell):
-    tables = []
-    for comm in (WORLD, SELF):
-        mesh = box(cell, 4, comm)
-        a = dms.TwoScale(lambda x, y: smooth(x, y) + x[0] + 2 * x[1], 0.01)
-        kept = offline.record(dms.fe_hmm_space(mesh, a, degree=2, micro_cells=4))
-        middle = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(kept.cell_data)]].mean(axis=1)
-        table = np.vstack(comm.allgather(np.hstack([middle, kept.cell_data, kept.fingerprint])))
-        tables.append(table[np.argsort(table[:, 0] + np.pi * table[:, 1])])
-    assert distance(*tables) < 1e-13
+def test_stored_sampling_points_do_not_depend_on_the_partition(cell, folder):
+    a = dms.TwoScale(lambda x, y: smooth(x, y) + x[0] + 2 * x[1], 0.01)
+    space = dms.fe_hmm_space(box(cell, 4), a, degree=2, micro_cells=4)
+    dms.save_space(folder / "space.h5", space)
+    alone = dms.load_space(folder / "space.h5", box(cell, 4, SELF), a)
+    assert distance(spectrum(alone), spectrum(space)) < 1e-13
 
 
 @each

@@ -7,10 +7,9 @@ on the Dirichlet boundary gives the boundary condition.
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.spatial import KDTree
 
 from dolfinx_multiscale.common import geometry
-from dolfinx_multiscale.common.arrays import Floats, Ints
+from dolfinx_multiscale.common.arrays import Floats, Ints, lattice
 from dolfinx_multiscale.common.parallel import reduce_all
 from dolfinx_multiscale.kernels.blocks import from_rows
 from dolfinx_multiscale.mesh.coarse import Grid, volumes
@@ -22,11 +21,6 @@ from dolfinx_multiscale.space.problem import Problem
 _FILLED = 0.2
 # A B-spline further than so many boxes from any inner box stays on its own.
 _FURTHEST = 4.0
-
-
-def _indices(shape: Ints) -> Ints:
-    """All multi-indices below ``shape``, with the first running fastest."""
-    return np.indices(tuple(shape[::-1])).reshape(len(shape), -1)[::-1].T
 
 
 def spline_grid(pair: MeshPair, problem: Problem) -> Grid:
@@ -46,7 +40,7 @@ def web_splines(
 ) -> tuple[Columns, Floats]:
     """``weight`` times the splines at ``points``, both by row; and their centres. Collective."""
     layout, d, shape = pair._layout, len(grid.shape), grid.shape + 2
-    strides, around = np.cumprod([1, *shape[:-1]]), _indices(np.full(d, 3))
+    strides, around = np.cumprod([1, *shape[:-1]]), lattice([3] * d)
     index, s = grid.locate(points)
     values = np.repeat(weight[:, None], len(around), axis=1)
     for k, t in enumerate(s.T):
@@ -57,21 +51,18 @@ def web_splines(
     plain = Columns(*from_rows(layout.elements.row_start, numbers, values, int(shape.prod())))
     used = reduce_all(layout.comm, np.bincount(plain.ids.data, minlength=shape.prod())) > 0
 
-    boxes, splines = _inner_boxes(pair, grid), _indices(shape)
+    boxes, splines = _inner_boxes(pair, grid), lattice(shape)
     own = np.zeros(len(splines), bool)
     own[(boxes @ strides)[:, None] + around @ strides] = True
     outer = np.flatnonzero(used & ~own)
-    # The slight skew settles which of two equally near boxes is taken.
-    skew = 1e-3 * np.sqrt([2.0, 3.0, 5.0])[:d]
-    distance, nearest = KDTree(boxes + 1.0).query(splines[outer] + skew)
+    distance, nearest = geometry.nearest_on_grid(boxes + 1.0, splines[outer])
     own[outer[distance > _FURTHEST]] = True
     outer, box = outer[distance <= _FURTHEST], boxes[nearest[distance <= _FURTHEST]]
     # An outer spline's coefficient is extrapolated from those of the nearest inner box.
     shares = np.ones((len(outer), len(around)))
     for k, j in enumerate((splines[outer] - box).T):
-        shares *= np.column_stack([(j - 1) * (j - 2) / 2, j * (2 - j), j * (j - 1) / 2])[
-            :, around[:, k]
-        ]
+        lagrange = np.column_stack([(j - 1) * (j - 2) / 2, j * (2 - j), j * (j - 1) / 2])
+        shares *= lagrange[:, around[:, k]]
     hosts = (box @ strides)[:, None] + around @ strides
     entries = shares.ravel(), (np.repeat(outer, len(around)), hosts.ravel())
     extension = sp.csr_array(entries, shape=(len(own), len(own))) + sp.eye_array(len(own))
@@ -86,4 +77,4 @@ def _inner_boxes(pair: MeshPair, grid: Grid) -> Ints:
     sizes = volumes(fine.geometry.x[:, : fine.geometry.dim], geometry.cell_vertices(fine)[:count])
     box = index @ np.cumprod([1, *grid.shape[:-1]])
     filled = reduce_all(fine.comm, np.bincount(box, sizes, grid.shape.prod()).astype(np.float64))
-    return _indices(grid.shape)[filled > (_FILLED + 1e-9) * filled.max()]
+    return lattice(grid.shape)[filled > (_FILLED + 1e-9) * filled.max()]

@@ -19,6 +19,12 @@ def ranges(starts: Ints, counts: Ints) -> Ints:
     return np.repeat(starts - at[:-1], counts) + np.arange(at[-1])
 
 
+def lattice(shape: npt.ArrayLike) -> Ints:
+    """The indices ``(ix, iy, iz)`` of all points of a grid, with x running fastest."""
+    counts = np.asarray(shape)
+    return np.ascontiguousarray(np.indices(tuple(counts[::-1])).reshape(len(counts), -1)[::-1].T)
+
+
 def aligned(values: Floats) -> Floats:
     """A copy that starts on a cache line, where wide vector loads are fastest."""
     buffer = np.empty(values.size + 8)

@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import Mesh
+from scipy.spatial import KDTree
 
 from dolfinx_multiscale.common import checks
 from dolfinx_multiscale.common.arrays import Floats, Ints
@@ -76,6 +77,12 @@ def mean_widths(mesh: Mesh) -> Floats:
     """The mean width of all cells along each axis. Collective."""
     count = mesh.topology.index_map(mesh.topology.dim).size_global
     return reduce_all(mesh.comm, cell_widths(mesh).sum(axis=1)) / count
+
+
+def nearest_on_grid(nodes: Floats, points: Floats | Ints) -> tuple[Floats, Ints]:
+    """For each point the distance to the nearest of some nodes of a unit grid, and its number."""
+    # The slight skew settles which of two equally near nodes is taken.
+    return KDTree(nodes).query(points + 1e-3 * np.sqrt([2.0, 3.0, 5.0])[: nodes.shape[1]])
 
 
 def push_forward(mesh: Mesh, reference: Floats, cells: Ints) -> Floats:

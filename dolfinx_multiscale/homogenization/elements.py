@@ -16,7 +16,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from ufl.core.expr import Expr
 
-from dolfinx_multiscale.common.arrays import Floats, Ints, lexicographic_order
+from dolfinx_multiscale.common.arrays import Floats, lattice, lexicographic_order
 from dolfinx_multiscale.common.geometry import BOXES
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import collective
@@ -30,11 +30,6 @@ def micro_stiffness(a: Expr, u: Expr, z: Expr) -> ufl.Form:
 def micro_mass(density: Expr, u: Expr, z: Expr) -> ufl.Form:
     """The inertia of a micro wave; and of ``u - u_lin``, what FE-HMM-L adds to the mass."""
     return density * u * z * ufl.dx
-
-
-def lattice(count: int, d: int) -> Ints:
-    """The indices ``(ix, iy, iz)`` of a grid with ``count`` points a side, x running fastest."""
-    return np.indices((count,) * d).reshape(d, -1).T[:, ::-1]
 
 
 @dataclass(frozen=True)
@@ -66,9 +61,9 @@ def unit_matrices(
 def _assemble(
     d: int, degree: int, ticks: Floats, weights: Floats, options: Options
 ) -> UnitMatrices:
-    shape, index = BOXES[d - 1], lattice(len(ticks), d)
+    shape, index = BOXES[d - 1], lattice([len(ticks)] * d)
     domain = ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(d,)))
-    corners = np.ascontiguousarray(lattice(2, d), dtype=np.float64)
+    corners = lattice([2] * d).astype(np.float64)
     cube = dmesh.create_mesh(MPI.COMM_SELF, np.arange(2**d)[None], domain, corners)
     V = fem.functionspace(cube, ("Lagrange", degree))
     nodes = V.tabulate_dof_coordinates()[:, :d]

@@ -19,12 +19,11 @@ from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from dolfinx_multiscale.common import checks, geometry
-from dolfinx_multiscale.common.arrays import Floats
+from dolfinx_multiscale.common.arrays import Floats, lattice
 from dolfinx_multiscale.common.memory import require_memory
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import collective, gather_all, reduce_all
 from dolfinx_multiscale.common.work import thread_count
-from dolfinx_multiscale.homogenization.elements import lattice
 from dolfinx_multiscale.homogenization.macro import HMMSpace, MacroProblem, Method
 from dolfinx_multiscale.homogenization.micro_waves import MicroWaves, speeds
 from dolfinx_multiscale.homogenization.sampling import Medium, SamplingDomains
@@ -96,7 +95,7 @@ class FiniteDifferenceHMM(Method):
             "epsilon": None if epsilon is None else self.period,
         }
         self.points, self.field_degree, self.micro = np.full((1, d), 0.5), 0, (cells, 1)
-        self.rule = np.ascontiguousarray(lattice(2, d), dtype=np.float64), np.full(2**d, 0.5**d)
+        self.rule = lattice([2] * d).astype(np.float64), np.full(2**d, 0.5**d)
         self._periods = 1
         if medium.epsilon is None and medium.ordinary:
             self._periods = self._wide_box(max_memory)

@@ -20,11 +20,10 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks, geometry
-from dolfinx_multiscale.common.arrays import Floats
+from dolfinx_multiscale.common.arrays import Floats, lattice
 from dolfinx_multiscale.common.memory import require_memory
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.work import thread_count
-from dolfinx_multiscale.homogenization.elements import lattice
 from dolfinx_multiscale.homogenization.macro import HMMSpace, MacroProblem, Method, gradient_product
 from dolfinx_multiscale.homogenization.micro_problems import MicroProblems, micro_bytes, micro_ticks
 from dolfinx_multiscale.homogenization.sampling import Medium, SamplingDomains, side_by_side
@@ -54,7 +53,7 @@ def macro_rule(mesh: Mesh, degree: int) -> tuple[Floats, Floats, int]:
         points, weights = basix.make_quadrature(mesh.basix_cell(), exact, rule)
         return points, weights, degree - 1
     ticks, weights = np.polynomial.legendre.leggauss(degree + (d > 1))
-    index = np.ascontiguousarray(lattice(len(ticks), d))
+    index = lattice([len(ticks)] * d)
     return (ticks[index] + 1) / 2, (weights[index] / 2).prod(axis=1), len(ticks) - 1
 
 

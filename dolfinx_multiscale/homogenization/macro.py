@@ -35,6 +35,8 @@ def gradient_product(tensor: fem.Function, u: Expr, v: Expr) -> ufl.Form:
 class MacroProblem(Problem):
     """The effective equation, from the results of the micro problems. Collective.
 
+    ``cell_data`` has a row for each owned cell, laid out as ``docs/storage.md`` says.
+
     Attributes:
         samples: ``a0``, the mean density, and for long times ``epsilon^2 b0``, by owned cell and
             sampling point.
@@ -185,11 +187,7 @@ class HMMSpace(Space):
     """
 
     def __init__(
-        self,
-        method: Method,
-        cell_data: Floats,
-        boundary: Boundary | None,
-        fingerprint: Floats | None = None,
+        self, method: Method, cell_data: Floats, boundary: Boundary | None, fingerprint: Floats
     ) -> None:
         problem = MacroProblem(method, cell_data, boundary)
         basis = NodalBasis(problem)

@@ -10,9 +10,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_multiscale.common.arrays import Floats, Ints
+from dolfinx_multiscale.common.arrays import Floats, Ints, lattice
 from dolfinx_multiscale.common.options import Options
-from dolfinx_multiscale.homogenization.elements import lattice, unit_matrices
+from dolfinx_multiscale.homogenization.elements import unit_matrices
 from dolfinx_multiscale.kernels.dissection import analyse, bisect
 from dolfinx_multiscale.kernels.sampling_domains import covariances, solve_domains
 from dolfinx_multiscale.mesh.periodic import match_faces
@@ -69,7 +69,7 @@ class MicroProblems:
         self._mass = np.ascontiguousarray(unit.mass.reshape(-1, size * size).T)
 
         side = cells * degree
-        points, corners = lattice(side + 1, d), lattice(cells, d)
+        points, corners = lattice([side + 1] * d), lattice([cells] * d)
         if periodic:
             master = match_faces(points / side, np.zeros(d), np.ones(d), range(d))
             # Holding one node removes the constants, which have no gradient.
@@ -79,7 +79,7 @@ class MicroProblems:
         free = ~held & (master == np.arange(len(points)))
         variable = np.where(held, -1, (np.cumsum(free) - 1)[master])
         self._strides = (side + 1) ** np.arange(d)
-        nodes = (degree * corners[:, None] + lattice(degree + 1, d)) @ self._strides
+        nodes = (degree * corners[:, None] + lattice([degree + 1] * d)) @ self._strides
 
         order, cuts = np.arange(len(nodes)), np.empty(len(nodes), np.int8)
         bisect(
@@ -154,7 +154,7 @@ class MicroProblems:
         powers = (points * self._cells - cell)[..., None] ** np.arange(len(nodes))
         lagrange = powers @ np.linalg.inv(np.vander(nodes, increasing=True))
         values = np.zeros(points.shape)
-        for node in lattice(len(nodes), self._d):
+        for node in lattice([len(nodes)] * self._d):
             weight = lagrange[:, np.arange(self._d), node].prod(axis=1)
             rows = self._row[(self._degree * cell + node) @ self._strides]
             values += weight[:, None] * chi[which % len(chi), rows]

@@ -18,9 +18,9 @@ from mpi4py import MPI
 import numpy as np
 from scipy.special import comb
 
-from dolfinx_multiscale.common.arrays import Floats, Ints
+from dolfinx_multiscale.common.arrays import Floats, Ints, lattice
 from dolfinx_multiscale.common.options import Options
-from dolfinx_multiscale.homogenization.elements import lattice, unit_matrices
+from dolfinx_multiscale.homogenization.elements import unit_matrices
 from dolfinx_multiscale.homogenization.sampling import side_by_side
 from dolfinx_multiscale.kernels.micro_wave import average_waves
 
@@ -85,9 +85,9 @@ class MicroWaves:
         unit = unit_matrices(comm, d, 1, _RULE, np.array([0.5, 0.5]), options)
         self._stiffness, self._mass = unit.stiffness.sum(axis=0), unit.mass.sum(axis=(0, 2))
         self._flux = np.einsum("nk,ijnm->kijm", unit.nodes, self._stiffness)
-        self._corners = lattice(2, d)
+        self._corners = lattice([2] * d)
         # The grid has a halo of one node, which holds the images of the opposite side.
-        self._strides, index = (n + 2) ** np.arange(d), lattice(n + 2, d) - 1
+        self._strides, index = (n + 2) ** np.arange(d), lattice([n + 2] * d) - 1
         self._halo = np.flatnonzero((index // n).any(axis=1))
         self._images = (index[self._halo] % n + 1) @ self._strides
         x, shift = index - n / 2, n * (index[self._halo] // n)

@@ -169,7 +169,10 @@ class SamplingDomains:
         return results
 
     def probe(self) -> Callable[[Floats, Floats], Floats]:
-        """Takes the samples of each cube to three positive numbers that move with any of them."""
+        """Takes the samples of each cube to three positive numbers that move with any of them.
+
+        They are part of the stored format: a change here needs a new version of it.
+        """
         d, size = self._d, self._size
         noise = np.outer(np.arange(1, size + 1), np.sqrt([2.0, 3.0, 5.0, 7.0][: d + 1])) % 1
         plain = (0.5 + noise[:, 0]) / size

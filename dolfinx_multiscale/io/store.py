@@ -12,7 +12,9 @@ from dolfinx_multiscale.common import checks, geometry
 from dolfinx_multiscale.common.arrays import Floats, Ints, lexicographic_order
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import collective
-from dolfinx_multiscale.homogenization import offline
+from dolfinx_multiscale.homogenization.fd_hmm import FiniteDifferenceHMM
+from dolfinx_multiscale.homogenization.fe_hmm import FiniteElementHMM
+from dolfinx_multiscale.homogenization.macro import HMMSpace
 from dolfinx_multiscale.io import fingerprints
 from dolfinx_multiscale.io.records import Arrays, Reader, write_records
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists
@@ -23,6 +25,8 @@ from dolfinx_multiscale.space.elements import element_matrices
 from dolfinx_multiscale.space.problem import Problem
 from dolfinx_multiscale.space.prolongation import CellBasis, galerkin_space
 from dolfinx_multiscale.space.space import Space
+
+_HMMS: dict[str, Any] = {kind.name: kind for kind in (FiniteElementHMM, FiniteDifferenceHMM)}
 
 
 def _as_path(path: Any) -> Path:
@@ -76,13 +80,13 @@ def save_space(path: str | os.PathLike[str], space: Space) -> None:
             numbers = functions.data[functions.start[begin] : functions.start[end]]
             return {"values": np.concatenate(blocks, axis=None), "functions": numbers}
 
-    elif (record := offline.record(space)) is not None:
-        header, data = {"method": record.method, **record.settings}, record.cell_data
+    elif isinstance(space, HMMSpace):
+        header, data = {"method": space._method.name, **space._method.settings}, space._cell_data
         sizes = np.full(len(data), data.shape[1])
         table = {
             "midpoints": geometry.midpoints(mesh)[: len(data)],
             "mesh": fingerprints.of_mesh(mesh),
-            "medium": record.fingerprint,
+            "medium": space._fingerprint,
         }
 
         def flat(begin: int, end: int) -> Arrays:
@@ -135,14 +139,14 @@ def load_space(
         reader = Reader(source)
     settings = dict(reader.header)
     method = settings.pop("method")
-    if method in offline.METHODS:
+    if method in _HMMS:
         mesh = pair.coarse if isinstance(pair, MeshPair) else pair
         midpoints = geometry.midpoints(mesh)[: geometry.cell_count(mesh)]
         file = _Matched(reader, mesh, midpoints, fingerprints.of_mesh(mesh))
-        file.check_medium(offline.fingerprint(method, settings, mesh, a, density, options), 1e-10)
-        width = file.per_cell("value_counts", every=True)[0]
-        data = file.runs("values").reshape(-1, width)
-        space = offline.restore(method, settings, data, mesh, a, density, boundary, options)
+        hmm = _HMMS[method](mesh, a, density, options, **settings)
+        file.check_medium(marks := hmm.fingerprint(), 1e-10)
+        data = file.runs("values").reshape(-1, len(hmm.points) * hmm.width)
+        space = HMMSpace(hmm, data, boundary, marks)
         file.check_boundary(space._problem)
         return space
 

@@ -7,14 +7,9 @@ import scipy.sparse as sp
 from dolfinx.mesh import Mesh
 
 from dolfinx_multiscale.common import geometry
-from dolfinx_multiscale.common.arrays import Floats, Ints, lexicographic_order
+from dolfinx_multiscale.common.arrays import Floats, Ints, lattice, lexicographic_order
 from dolfinx_multiscale.common.parallel import gather_all
 from dolfinx_multiscale.kernels.blocks import Lists
-
-
-def corner_bits(d: int) -> Ints:
-    """The vertices of the reference box, in the order of DOLFINx."""
-    return np.arange(2**d)[:, None] >> np.arange(d) & 1
 
 
 def corner_weights(reference: Floats, corners: int) -> Floats:
@@ -23,7 +18,7 @@ def corner_weights(reference: Floats, corners: int) -> Floats:
     if corners == d + 1:
         return np.column_stack([1 - reference.sum(axis=1), reference])
     weights = np.ones((len(reference), corners))
-    for corner, bits in enumerate(corner_bits(d)):
+    for corner, bits in enumerate(lattice([2] * d)):
         for k, bit in enumerate(bits):
             weights[:, corner] *= reference[:, k] if bit else 1 - reference[:, k]
     return weights
@@ -40,7 +35,7 @@ def volumes(x: Floats, cells: Ints) -> Floats:
         else:
             # The weights are linear along each axis, so a difference is their derivative.
             part = np.zeros(len(corners))
-            for point in 0.5 + (corner_bits(d) - 0.5) / np.sqrt(3):
+            for point in 0.5 + (lattice([2] * d) - 0.5) / np.sqrt(3):
                 slopes = corner_weights(point + np.eye(d), 2**d) - corner_weights(point[None], 2**d)
                 part += np.linalg.det(slopes @ corners) / 2**d
         result[begin : begin + len(part)] = np.abs(part)
@@ -124,9 +119,8 @@ class Grid:
     def corners(self, index: Ints) -> Ints:
         """The vertices of boxes."""
         strides = np.cumprod([1, *(self.shape[:-1] + 1)])
-        return (index @ strides)[:, None] + corner_bits(len(self.shape)) @ strides
+        return (index @ strides)[:, None] + lattice([2] * len(self.shape)) @ strides
 
     def vertices(self) -> Floats:
         """The coordinates of all vertices."""
-        index = np.indices(tuple(self.shape[::-1] + 1)).reshape(len(self.shape), -1)[::-1].T
-        return self.lower + index * self.spacing
+        return self.lower + lattice(self.shape + 1) * self.spacing

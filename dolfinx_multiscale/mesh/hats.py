@@ -94,14 +94,12 @@ class Hats:
         # So is one that outweighs all others at some node.
         hosting = alive & (strong | (self._peak > 0.55))
 
-        # The slight skew settles which of two equally near neighbours is taken.
         x = (whole.x - grid.lower) / grid.spacing
-        skew = 1e-3 * np.sqrt([2.0, 3.0, 5.0])[: x.shape[1]]
         weak = np.flatnonzero(alive & ~hosting)
         weak = weak[np.argsort(-np.round(self._peak[weak], 9), kind="stable")]
         for v, near in zip(weak, KDTree(x).query_ball_point(x[weak], 1.1, p=np.inf)):
             hosting[v] = not hosting[near].any()
         host = np.full(len(alive), -1)
         if hosting.any():
-            host[alive] = np.flatnonzero(hosting)[KDTree(x[hosting]).query(x[alive] + skew)[1]]
+            host[alive] = np.flatnonzero(hosting)[geometry.nearest_on_grid(x[hosting], x[alive])[1]]
         return host

@@ -11,16 +11,16 @@ from dolfinx import graph
 from dolfinx import mesh as dmesh
 from dolfinx.mesh import Mesh
 
-from dolfinx_multiscale.common.arrays import Floats, Ints, offsets
+from dolfinx_multiscale.common.arrays import Floats, Ints, lattice, offsets
 from dolfinx_multiscale.common.parallel import Route, even_split
-from dolfinx_multiscale.mesh.coarse import CoarseMesh, corner_bits, corner_weights
+from dolfinx_multiscale.mesh.coarse import CoarseMesh, corner_weights
 
 
-def _lattice(d: int, corners: int, factor: int) -> tuple[Floats, Ints]:
+def _reference(d: int, corners: int, factor: int) -> tuple[Floats, Ints]:
     """The refined reference cell: the corners' weights at each node, and each child's nodes."""
-    index = np.indices((factor,) * d).reshape(d, -1)[::-1].T
+    index = lattice([factor] * d)
     if corners == 2**d:
-        children = index[:, None] + corner_bits(d)
+        children = index[:, None] + lattice([2] * d)
     else:
         # Freudenthal's rule: the Kuhn simplices of the grid that lie in x_1 >= ... >= x_d.
         steps = np.eye(d, dtype=int)[list(itertools.permutations(range(d)))]
@@ -77,7 +77,7 @@ def refine(mesh: Mesh, coarse: CoarseMesh, mine: Ints, factor: int) -> tuple[Mes
     comm, d, cells = mesh.comm, mesh.geometry.dim, coarse.cells
     if mesh.topology.cell_name() == "tetrahedron":
         cells = _best_order(coarse.x, cells)
-    weights, children = _lattice(d, cells.shape[1], factor)
+    weights, children = _reference(d, cells.shape[1], factor)
     numbers, total = _number_nodes(mesh.basix_cell(), cells, mine, weights)
 
     # DOLFINx wants the coordinates spread over the ranks in the order of their numbers.
