@@ -180,10 +180,11 @@ def test_periodic_lod_approaches_the_fine_eigenvalues(cell):
 
 
 @pytest.mark.ranks
-def test_prolongation_matrix_gives_the_matrices_and_functions():
-    pair = dms.MeshPair(box("quadrilateral", 4), box("quadrilateral", 12))
+@pytest.mark.parametrize(("n", "layers"), [(4, 1), (14, 6)], ids=["narrow", "wide and stacked"])
+def test_prolongation_matrix_gives_the_matrices_and_functions(n, layers):
+    pair = dms.MeshPair(box("quadrilateral", n), box("quadrilateral", 3 * n))
     a = stepped(pair.fine, rough)
-    space = dms.lod_space(pair, a, layers=1)
+    space = dms.lod_space(pair, a, layers=layers)
     V, P = space.function_space, space.prolongation
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     A = assemble_matrix(fem.form(a * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx))

@@ -127,12 +127,8 @@ def analyse(starts: Ints, variables: Ints, cuts: Ints, n: int, kept: int, border
     root = fronts - 1
 
     # For each variable a chain through the leaves that hold it, from the last to the first.
-    head, leaf, link = (
-        np.full(n, -1),
-        np.empty(len(variables), np.int64),
-        np.empty(len(variables), np.int64),
-    )
-    links = 0
+    head, links = np.full(n, -1), 0
+    leaf, link = np.empty(len(variables), np.int64), np.empty(len(variables), np.int64)
     for f in range(fronts):
         if tree[f, 2] < 0:
             for i in range(starts[tree[f, 0]], starts[tree[f, 1]]):

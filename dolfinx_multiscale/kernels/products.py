@@ -1,55 +1,11 @@
-"""Products of element matrices with the dense blocks of a basis."""
+"""Products with the dense blocks of a basis, cell by cell."""
 
 import numpy as np
 
-from dolfinx_multiscale.common.arrays import Floats, Ints
-from dolfinx_multiscale.kernels.base import at, keep, kernel, multiply_transposed
-from dolfinx_multiscale.kernels.blocks import Blocks, Lists, block, entries
+from dolfinx_multiscale.common.arrays import Floats
+from dolfinx_multiscale.kernels.base import at, kernel, multiply_transposed
+from dolfinx_multiscale.kernels.blocks import Blocks, Lists, entries
 from dolfinx_multiscale.kernels.layout import Elements
-
-
-@kernel
-def _apply(elements: Elements, matrices: Floats, c: int, x: Floats, out: Floats) -> None:
-    """``out = A x`` for the matrix ``A`` of coarse cell ``c``."""
-    n, r, size = x.shape[0], x.shape[1], elements.rows.shape[1]
-    # Summing the elements first halves the passes over the wide rows of x. Each row of A is a
-    # chain of (column, value) pairs from the upper triangle.
-    most = (elements.start[c + 1] - elements.start[c]) * matrices.shape[1]
-    integers, floats = np.empty(n + 2 * most, np.int64), np.empty(n + most)
-    head, link, column = at(integers, 0), at(integers, n), at(integers, n + most)
-    diagonal, value, count = at(floats, 0), at(floats, n), 0
-    for i in range(n):
-        head[i], diagonal[i] = -1, 0.0
-    for e in range(elements.start[c], elements.start[c + 1]):
-        rows, packed = (
-            at(elements.rows, e * size),
-            at(matrices, elements.source[e] * matrices.shape[1]),
-        )
-        for a in range(size):
-            for b in range(a):
-                i, j = min(rows[a], rows[b]), max(rows[a], rows[b])
-                k = head[i]
-                while k >= 0 and column[k] != j:
-                    k = link[k]
-                if k < 0:
-                    k, link[count], column[count], value[count] = count, head[i], j, 0.0
-                    head[i], count = count, count + 1
-                value[k] += packed[b]
-            diagonal[rows[a]] += packed[a]
-            packed = at(packed, a + 1)
-    # Only the upper triangle is applied, with half the diagonal; see the callers.
-    for i in range(n):
-        target, source, weight = at(out, i * r), at(x, i * r), 0.5 * diagonal[i]
-        for j in range(r):
-            target[j] = weight * source[j]
-        k = head[i]
-        while k >= 0:
-            source, weight = at(x, column[k] * r), value[k]
-            for j in range(r):
-                target[j] += weight * source[j]
-            k = link[k]
-    keep(integers)
-    keep(floats)
 
 
 @kernel
@@ -73,35 +29,6 @@ def apply_cells(
                         target[rows[b] * r] += packed[b] * own
                     target[rows[a] * r] += total
                     packed = at(packed, a + 1)
-
-
-@kernel
-def galerkin_cells(
-    elements: Elements, matrices: Floats, basis: Blocks, cells: Ints, out: Blocks
-) -> None:
-    """For each of ``cells``, a block ``G`` of ``out`` with ``G + G^T = B^T A B``."""
-    for i, c in enumerate(cells):
-        x, r = block(basis, c), basis.columns[c]
-        half = np.empty(x.shape)
-        _apply(elements, matrices, c, x, half)
-        result = at(out.data, out.start[i])
-        multiply_transposed(r, r, len(x), 1.0, at(x, 0), r, at(half, 0), r, 0.0, result, r)
-        keep(half)
-
-
-@kernel
-def add_symmetrized(
-    halves: Blocks, cells: Ints, functions: Lists, pattern: Lists, values: Floats
-) -> None:
-    """Add ``G + G^T`` for each of ``cells`` to a CSR matrix whose pattern holds it."""
-    position = np.empty(len(pattern.start), np.int64)
-    for i, c in enumerate(cells):
-        own, half = entries(functions, c), block(halves, i)
-        for a in range(len(own)):
-            for k in range(pattern.start[own[a]], pattern.start[own[a] + 1]):
-                position[pattern.data[k]] = k
-            for b in range(len(own)):
-                values[position[own[b]]] += half[a, b] + half[b, a]
 
 
 @kernel

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from dolfinx_multiscale.common.arrays import Floats, Ints, offsets, ranges
 from dolfinx_multiscale.common.parallel import even_split, gather_all, reduce_all
 from dolfinx_multiscale.common.work import in_chunks
-from dolfinx_multiscale.kernels import products
+from dolfinx_multiscale.kernels import galerkin, products
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists
 from dolfinx_multiscale.mesh.pair import MeshPair
 from dolfinx_multiscale.space import matrices
@@ -102,23 +102,30 @@ class CellBasis:
 
     @functools.cached_property
     def _pattern(self) -> Lists:
-        incidence = self.functions.incidence(self._dim)
-        return Lists.of_rows(sp.csr_array(incidence.T) @ incidence)
+        # In the first cell that two functions share, one of them was not in the cell before.
+        present = self.functions.incidence(self._dim)
+        before = sp.vstack([sp.csr_array((1, self._dim), dtype=bool), present], "csr")[:-1]
+        half = sp.csr_array((present > before).T) @ present
+        return Lists.of_rows(half + half.T)
 
     def galerkin(self, elements: Floats, cells: Ints | None = None) -> PETSc.Mat:
         """``P^T A P`` from the element matrices of ``A``, which vanish off ``cells``."""
-        layout, comm, pattern, blocks = self._layout, self._comm, self._pattern, self.blocks
+        layout, comm, pattern = self._layout, self._comm, self._pattern
+        functions, blocks = self.functions, self.blocks
         chosen = np.arange(len(layout.cells)) if cells is None else cells
+        stacks = Lists.of(chosen, galerkin.stack_sizes(functions, blocks.rows, chosen, self._dim))
+        unions = Lists.of_rows(stacks.incidence(len(layout.cells)) @ functions.incidence(self._dim))
+        widths = unions.sizes()
 
-        def project(begin: int, end: int) -> tuple[Blocks, Ints]:
-            part = chosen[begin:end]
-            halves = Blocks.zeros(blocks.columns[part], blocks.columns[part])
-            products.galerkin_cells(layout.elements, elements, blocks, part, halves)
-            return halves, part
+        def project(begin: int, end: int) -> tuple[Blocks, int]:
+            halves = Blocks.zeros(widths[begin:end], widths[begin:end])
+            given = layout.elements, elements, blocks, functions, stacks, unions
+            galerkin.project(*given, begin, halves)
+            return halves, begin
 
-        values, most = np.zeros(len(pattern.data)), 2**17 // blocks.columns.max(initial=1) ** 2
-        for halves, part in in_chunks(project, len(chosen), comm, "Coarse matrices", int(most)):
-            products.add_symmetrized(halves, part, self.functions, pattern, values)
+        values, most = np.zeros(len(pattern.data)), 2**17 // widths.max(initial=1) ** 2
+        for halves, begin in in_chunks(project, len(widths), comm, "Coarse matrices", int(most)):
+            galerkin.add_symmetrized(halves, begin, unions, pattern, values)
         rows = sp.csr_array((values, *pattern), shape=(self._dim, self._dim), copy=True)
         if cells is not None:
             rows.eliminate_zeros()
