@@ -197,6 +197,31 @@ def test_splines_converge_on_a_disc_and_an_l_shape(name, shape):
     assert max(finer) < min(0.03, coarse / 3)
 
 
+@pytest.mark.ranks
+@pytest.mark.parametrize("name", [name for name in BASES if "lod" not in name])
+def test_a_cut_that_is_narrower_than_a_box_parts_the_functions(name):
+    """Two bodies side by side: the one with no source must stay at rest."""
+    waves, run = [], {"t_end": 1, "dt": 0.1, "source": lambda x: np.maximum(0.4 - x[0], 0)}
+    for comm in (SELF, WORLD):
+        fine = carved("quadrilateral", 24, lambda x: np.abs(x[0] - 0.435) > 0.02, comm)
+        held = dms.Boundary(lambda x: np.isclose(x[1], 0))
+        space = BASES[name](dms.MeshPair.overlay(fine, (4, 4)), 1.0, boundary=held)
+        x, values = nodal(dms.solve_wave(space, **run).u)
+        waves.append(values)
+    assert distance(*waves) < 1e-9
+    assert np.abs(values[x[:, 0] > 0.44]).max() < 1e-12 * np.abs(values).max()
+    assert dms.wave_error(space, dms.fem_space(fine, 1.0, boundary=held), **run) < 0.1
+
+
+@pytest.mark.parametrize("boundary", [dms.Boundary(), dms.Boundary(left)])
+def test_flux_transfer_with_free_sides_keeps_the_splines_of_a_constant_medium(boundary):
+    pair = dms.MeshPair.refine(box("quadrilateral", 6), 4)
+    spaces = (
+        BASES[name](pair, 3.0, boundary=boundary) for name in ("flux transfer", "harmonic spline")
+    )
+    assert distance(*map(spectrum, spaces)) < 1e-9
+
+
 def test_extended_splines_hold_quadratics_and_are_stable_on_a_disc():
     pair = dms.MeshPair.overlay(disc("triangle", 40), (7, 7))
     space = dms.harmonic_space(pair, 1.0, basis="spline", boundary=dms.Boundary())

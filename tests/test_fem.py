@@ -1,5 +1,6 @@
 """Plain finite elements, the steady problem, eigenmodes and norms, against closed forms."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -59,6 +60,45 @@ def test_periodic_and_mixed_boundaries(n):
     assert lowest(both) == pytest.approx([0.25, 2.25, 4.25, 4.25], **close)
 
 
+@pytest.mark.parametrize(("cell", "n"), [("quadrilateral", 32), ("hexahedron", 8)])
+def test_every_copy_of_a_multiple_eigenvalue_is_found(cell, n):
+    cosine = np.cos(2 * np.pi * np.arange(n) / n)
+    line = 6 * n**2 * (1 - cosine) / (2 + cosine)
+    exact = np.sort(sum(np.meshgrid(*[line] * DIMENSION[cell])), axis=None)[:16]
+    space = dms.fem_space(box(cell, n), 1.0, boundary=dms.Boundary(periodic=True))
+    values, modes = dms.eigenmodes(space, 16)
+    assert distance(values, exact) < 1e-10
+    assert np.linalg.cond(np.array([nodal(mode)[1] for mode in modes])) < 2
+
+
+def test_a_field_that_jumps_has_its_mean_at_a_node():
+    domain = box("quadrilateral", 6)
+    space = dms.fem_space(domain, 1.0, boundary=dms.Boundary())
+    x, values = nodal(space.prolong(space.project(dms.raster(domain, [[1, 3]]), projection="ritz")))
+    assert distance(values, 2 + np.sign(np.round(x[:, 0] - 0.5, 9))) < 1e-10
+
+
+def test_a_field_on_a_quadrature_element_needs_its_own_rule():
+    domain = box("triangle", 4)
+    a = fem.Function(fem.functionspace(domain, basix.ufl.quadrature_element("triangle", degree=2)))
+    a.x.array[:] = 3.0
+    with pytest.raises(ValueError, match=r"a is on a quadrature element.*quadrature_degree"):
+        dms.fem_space(domain, a)
+    space = dms.fem_space(domain, a, form_compiler_options={"quadrature_degree": 2})
+    plain = dms.solve_static(dms.fem_space(domain, 1.0), 1.0)
+    assert dms.error_norm(dms.solve_static(space, a), plain, relative=True) < 1e-13
+    with pytest.raises(ValueError, match="field is needed at nodes"):
+        space.project(a, projection="ritz")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_mesh_that_misses_the_period_of_a_two_scale_draws_a_warning():
+    layers = dms.TwoScale(lambda x, y: 2 + ufl.sin(2 * np.pi * y[1]), 0.1)
+    dms.fem_space(box("quadrilateral", (2, 20)), layers)
+    with pytest.warns(UserWarning, match="does not resolve a: along y a cell spans 5 periods"):
+        dms.fem_space(box("quadrilateral", (20, 2)), layers)
+
+
 def test_steady_problem_without_a_dirichlet_boundary():
     space = dms.fem_space(box("interval", 64), 1.0, degree=3, boundary=dms.Boundary())
     u = dms.solve_static(space, lambda x: np.pi**2 * np.cos(np.pi * x[0]))
@@ -68,6 +108,7 @@ def test_steady_problem_without_a_dirichlet_boundary():
 
 
 @pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
+@pytest.mark.filterwarnings("ignore:The mesh does not resolve")
 def test_every_form_of_field_gives_the_same_matrices(cell):
     domain, d = box(cell, 3), DIMENSION[cell]
     x = ufl.SpatialCoordinate(domain)

@@ -146,6 +146,14 @@ def test_stored_sampling_points_do_not_depend_on_the_partition(cell, folder):
 
 
 @each
+@pytest.mark.parametrize("projection", ["l2", "ritz"])
+def test_projections_keep_members_of_the_space(builder, projection):
+    space = builder(box("interval", 9), graded())
+    u = space.basis_function(3)
+    assert dms.error_norm(space.prolong(space.project(u, projection=projection)), u) < 1e-13
+
+
+@each
 def test_a_dropped_space_needs_no_garbage_collector(builder):
     builder(box("interval", 4), graded())
     gc.collect()

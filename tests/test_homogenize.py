@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers import CELLS, DIMENSION, SELF, WORLD, box, distance, nodal, rate, rough
+from helpers import CELLS, DIMENSION, SELF, WORLD, box, carved, distance, nodal, rate, rough
 from hypothesis import given
 from hypothesis import strategies as st
 from two_scale import MESHES, SMOOTH_A0, TAU, layers, read, shown, sine, smooth
@@ -154,6 +154,11 @@ def test_pores_count_in_the_volume():
     effective = dms.homogenize(cell, 1.0)
     assert distance(effective.a0, dms.homogenize(whole, dms.raster(whole, pixels)).a0) < 1e-7
     assert effective.density == pytest.approx(7 / 8)
+
+
+def test_a_cell_that_is_cut_through_is_refused():
+    with pytest.raises(ValueError, match=r"does not reach across it in the direction \(-?1, 0\)"):
+        dms.homogenize(carved("triangle", 10, lambda x: np.abs(x[0] - 0.5) > 0.1), rough)
 
 
 def test_a_two_scale_is_laid_across_the_cell():

@@ -138,6 +138,10 @@ def test_ricker():
         ({"dt": 0}, ValueError, "dt must be positive"),
         ({"dt": -0.1}, ValueError, "dt must be positive"),
         ({"dt": np.nan}, ValueError, "dt must be finite"),
+        ({"dt": 1e-15}, ValueError, r"1e\+15 steps"),
+        ({"u0": np.full(7, np.nan)}, ValueError, "u0 must be finite"),
+        ({"source": dms.ricker(3)}, ValueError, "PointSource"),
+        ({"source": ufl.gt(ufl.as_ufl(1), 0)}, TypeError, "ufl.conditional"),
         ({"t_end": -1}, ValueError, "t_end"),
         ({"stepper": "leapfrog"}, TypeError, "stepper"),
         ({"projection": "h1"}, ValueError, "'l2' or 'ritz'"),
@@ -160,6 +164,17 @@ def test_bad_arguments(arguments, error, message):
     space = dms.fem_space(box("interval", 8), 1.0)
     with pytest.raises(error, match=message):
         dms.solve_wave(space, **({"t_end": 1, "dt": 0.1} | arguments))
+
+
+def test_a_step_in_single_precision_still_divides_the_time():
+    space = dms.fem_space(box("interval", 8), 1.0)
+    assert len(dms.solve_wave(space, t_end=1, dt=np.float32(0.01)).times) == 101
+
+
+def test_the_time_must_be_in_the_source():
+    time, other = (fem.Constant(domain, 0.0) for domain in 2 * [box("interval", 8)])
+    with pytest.raises(ValueError, match="does not hold"):
+        dms.SpaceTimeSource(ufl.sin(time), other)
 
 
 @pytest.mark.parametrize("rho_inf", [-0.1, 1.1, np.nan])

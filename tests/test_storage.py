@@ -28,6 +28,7 @@ def wave(space):
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("name", BASES | HMMS)
+@pytest.mark.filterwarnings("ignore:The mesh does not resolve")
 def test_written_on_any_ranks_loads_on_any_other(name, folder, monkeypatch):
     cell, n = ("interval", 2) if name == "fd-hmm" else ("triangle", 3)
     pairs = [dms.MeshPair.refine(box(cell, n, comm), 4) for comm in (SELF, WORLD)]

@@ -49,9 +49,9 @@ def transfer(problem: Problem, s: Expr, psi: Expr, v: Expr) -> ufl.Form:
 
 
 def spline_load(problem: Problem, s: Expr, c: Expr, phi: Expr, v: Expr) -> ufl.Form:
-    """``-c Laplace Phi``, weakly. With no Dirichlet boundary, ``s Phi`` brings in constants."""
+    """``-c Laplace Phi``, weakly. Free sides allow slow modes, which ``s Phi`` brings in."""
     flux = c * ufl.inner(ufl.grad(phi), ufl.grad(v))
-    return (flux + s * phi * v if problem.floating else flux) * problem.dx
+    return (flux if problem.clamped else flux + s * phi * v) * problem.dx
 
 
 def weight_problem(problem: Problem, w: Expr, v: Expr) -> tuple[ufl.Form, ufl.Form]:
@@ -99,7 +99,7 @@ def flux_transfer_space(
         form, load = weight_problem(problem, u, v)
         weight = steady_solver(problem, form)(load)
         weight /= problem.comm.allreduce(weight.max(initial=0.0), MPI.MAX)
-    splines, centres = web_splines(pair, grid, layout.points, layout.to_rows(weight))
+    splines, centres = web_splines(pair, problem, grid, layout.points, layout.to_rows(weight))
     mean = _geometric_mean(problem)
     s, c = (fem.Constant(pair.fine, value) for value in (mean / (width * length), mean))
     loads = element_matrices(problem, layout, -spline_load(problem, s, c, u, v))

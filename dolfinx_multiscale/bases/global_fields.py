@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 
 from dolfinx_multiscale.bases.harmonic import solve_coordinates
 from dolfinx_multiscale.bases.independence import independent_space
+from dolfinx_multiscale.bases.pieces import in_pieces
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import Route, reduce_all
@@ -112,8 +113,10 @@ def global_field_space(
     columns = np.hstack([np.append(n, -1)[number] for n in numbers.T])
     columns[fixed] = -1
     blocks = from_rows(layout.elements.row_start, columns, np.hstack(products), int(chosen.sum()))
-    positions = np.repeat(every.points, chosen.sum(axis=1), axis=0)
-    return independent_space(pair, problem, Columns(*blocks), positions, {"method": "global_field"})
+    functions, positions = Columns(*blocks), np.repeat(every.points, chosen.sum(axis=1), axis=0)
+    if pair._grid is not None:
+        functions, positions = in_pieces(layout, problem, functions, positions)
+    return independent_space(pair, problem, functions, positions, {"method": "global_field"})
 
 
 def _listed(fields: Any) -> list[Field]:

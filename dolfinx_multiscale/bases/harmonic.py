@@ -16,6 +16,7 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.bases.independence import independent_space
+from dolfinx_multiscale.bases.pieces import in_pieces
 from dolfinx_multiscale.bases.splines import spline_grid, web_splines
 from dolfinx_multiscale.common import checks, geometry
 from dolfinx_multiscale.common.arrays import Floats, Ints
@@ -159,8 +160,10 @@ def harmonic_space(
     if basis == "p1":
         hats = Hats(pair, layout.to_rows(problem.fixed), problem.axes)
         mapped = layout.points + layout.to_rows(solve_coordinates(problem)[0])
-        functions = Columns(*hats.blocks(_hats_at(pair, mapped)))
-        return independent_space(pair, problem, functions, hats.points, origin)
+        functions, points = Columns(*hats.blocks(_hats_at(pair, mapped))), hats.points
+        if pair._grid is not None:
+            functions, points = in_pieces(layout, problem, functions, points)
+        return independent_space(pair, problem, functions, points, origin)
 
     grid, (g, v) = spline_grid(pair, problem), problem.arguments()
     shift, solve = solve_coordinates(problem)
@@ -171,7 +174,7 @@ def harmonic_space(
         weight /= problem.comm.allreduce(weight.max(initial=0.0), MPI.MAX)
     del solve
     mapped = layout.points + layout.to_rows(shift)
-    functions, centres = web_splines(pair, grid, mapped, layout.to_rows(weight))
+    functions, centres = web_splines(pair, problem, grid, mapped, layout.to_rows(weight))
     return independent_space(pair, problem, functions, centres, origin)
 
 

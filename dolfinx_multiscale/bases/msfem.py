@@ -16,6 +16,7 @@ from ufl.core.expr import Expr
 from dolfinx_multiscale.bases.condensation import CondensedCells, Nodes
 from dolfinx_multiscale.bases.global_fields import ROUNDING, field_in_rows
 from dolfinx_multiscale.bases.independence import independent_space
+from dolfinx_multiscale.bases.pieces import in_pieces
 from dolfinx_multiscale.common.arrays import Bools, Floats, Ints
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import reduce_all
@@ -71,7 +72,9 @@ def msfem_space(
     nodes = Nodes(pair, problem)
     hats = Hats(pair, nodes.fixed, problem.axes)
     traces = None if field is None else _traces(pair, *field_in_rows("field", field, pair, problem))
-    seeds = Columns(*hats.blocks(traces))
+    seeds, points = Columns(*hats.blocks(traces)), hats.points
+    if pair._grid is not None:
+        seeds, points = in_pieces(layout, problem, seeds, points)
 
     stiffness = element_matrices(problem, layout, energy(problem, *problem.arguments()))
     rim = (nodes.sharing > 1) | _on_boundary(pair)
@@ -81,8 +84,8 @@ def msfem_space(
     origin = {"method": "msfem", "version": 0 if field is None else 2}
     if pair._grid is not None:
         # Hats that differ only inside cut boxes have become equal.
-        return independent_space(pair, problem, functions, hats.points, origin, stiffness)
-    basis = CellBasis(pair, problem, *functions, hats.points, origin)
+        return independent_space(pair, problem, functions, points, origin, stiffness)
+    basis = CellBasis(pair, problem, *functions, points, origin)
     return galerkin_space(problem, basis, stiffness)
 
 

@@ -2,12 +2,14 @@
 
 The B-splines live on a uniform grid over the bounding box. Those that barely meet the domain are
 added to inner ones, in the way that keeps polynomials in the span. A weight function that vanishes
-on the Dirichlet boundary gives the boundary condition.
+on the Dirichlet boundary gives the boundary condition. A spline that reaches across a notch is cut
+in two.
 """
 
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_multiscale.bases.pieces import in_pieces
 from dolfinx_multiscale.common import geometry
 from dolfinx_multiscale.common.arrays import Floats, Ints, lattice
 from dolfinx_multiscale.common.parallel import reduce_all
@@ -36,7 +38,7 @@ def spline_grid(pair: MeshPair, problem: Problem) -> Grid:
 
 
 def web_splines(
-    pair: MeshPair, grid: Grid, points: Floats, weight: Floats
+    pair: MeshPair, problem: Problem, grid: Grid, points: Floats, weight: Floats
 ) -> tuple[Columns, Floats]:
     """``weight`` times the splines at ``points``, both by row; and their centres. Collective."""
     layout, d, shape = pair._layout, len(grid.shape), grid.shape + 2
@@ -68,7 +70,8 @@ def web_splines(
     extension = sp.csr_array(entries, shape=(len(own), len(own))) + sp.eye_array(len(own))
     extension = sp.csr_array(extension)[:, np.flatnonzero(own)]
     extension.eliminate_zeros()
-    return plain.combined(extension), grid.lower + (splines[own] - 0.5) * grid.spacing
+    centres = grid.lower + (splines[own] - 0.5) * grid.spacing
+    return in_pieces(layout, problem, plain.combined(extension), centres)
 
 
 def _inner_boxes(pair: MeshPair, grid: Grid) -> Ints:

@@ -15,14 +15,15 @@ def real(name: str, value: Any) -> float:
         raise TypeError(f"{name} must be a real number, but is {value!r}.")
     if not math.isfinite(value):
         raise ValueError(f"{name} must be finite, but is {value}.")
-    return float(value)
+    # By its digits, so that a single-precision 0.01 still divides 1.
+    return float(str(value) if isinstance(value, np.floating) else value)
 
 
 def positive(name: str, value: Any) -> float:
     """``value`` as a finite float above zero."""
-    if real(name, value) <= 0:
+    if (number := real(name, value)) <= 0:
         raise ValueError(f"{name} must be positive, but is {value}.")
-    return float(value)
+    return number
 
 
 def integer(name: str, value: Any, least: int) -> int:

@@ -1,5 +1,6 @@
 """Refusal of requests that cannot fit in memory."""
 
+import functools
 import math
 import os
 from pathlib import Path
@@ -11,7 +12,9 @@ from dolfinx_multiscale.common import checks
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def _machine_bytes() -> int:
+@functools.cache
+def machine_bytes() -> int:
+    """The memory of this machine or container."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for name in _CONTAINER_LIMITS:
         try:
@@ -33,7 +36,7 @@ def require_memory(
         return
     if max_memory is None:
         hosts = comm.allgather(MPI.Get_processor_name())
-        allowed = 2 / 3 * _machine_bytes() / hosts.count(hosts[comm.rank])
+        allowed = 2 / 3 * machine_bytes() / hosts.count(hosts[comm.rank])
     else:
         allowed = 1e9 * checks.positive("max_memory", max_memory)
     needed, allowed = max(comm.allgather((needed, allowed)), key=lambda pair: pair[0] / pair[1])

@@ -179,6 +179,12 @@ def homogenize(
     a0, form = np.empty((d, d)), work.form(energy(a, e[0], f[0], e[1], f[1]))
     for i, j in itertools.combinations_with_replacement(range(d), 2):
         a0[i, j] = a0[j, i] = work.mean(form, (i, j), chi[i], chi[j])
+    values, directions = np.linalg.eigh(a0)
+    if values[0] <= 1e-20 * work.mean(work.form(dot(a * e[0], e[0])), (0,)):
+        raise ValueError(
+            "The solid part of cell does not reach across it in the direction "
+            f"{checks.position(directions[:, 0])}, so no wave travels that way."
+        )
     mean_density = work.mass / work.volume
     if not dispersion:
         return EffectiveMedium(a0, density=mean_density, correctors=tuple(chi))

@@ -96,7 +96,7 @@ class FiniteDifferenceHMM(Method):
         }
         self.points, self.field_degree, self.micro = np.full((1, d), 0.5), 0, (cells, 1)
         self.rule = lattice([2] * d).astype(np.float64), np.full(2**d, 0.5**d)
-        self._periods = 1
+        self._periods, self.galerkin = 1, not self.long_time
         if medium.epsilon is None and medium.ordinary:
             self._periods = self._wide_box(max_memory)
         self.domains = self._boxes(self._periods, max_memory)

@@ -110,6 +110,7 @@ class Method(ABC):
         field_degree: The degree of the polynomials that the sampling points determine.
         period: The period of the medium, as far as it is known.
         micro: The cells along a side, and the degree, of micro problems that resolve a period.
+        galerkin: Whether the stiffness matrix is that of the macro form.
     """
 
     name: ClassVar[str]
@@ -120,6 +121,7 @@ class Method(ABC):
     field_degree: int
     period: float
     micro: tuple[int, int]
+    galerkin = True
 
     def __init__(
         self, mesh: Mesh, medium: Medium, options: Options, degree: int, long_time: bool
@@ -193,6 +195,7 @@ class HMMSpace(Space):
         basis = NodalBasis(problem)
         stiffness, mass, damping, gram = method.operators(problem, basis)
         super().__init__(problem, basis, stiffness, mass, damping, gram=gram)
+        self._galerkin = method.galerkin
         self.a0, self.density, self.b0 = problem.a, problem.density, problem.b0
         self._method, self._cell_data, self._fingerprint = method, cell_data, fingerprint
 

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from scipy.spatial import KDTree
 
 from dolfinx_multiscale.common import checks, geometry
 from dolfinx_multiscale.common.arrays import Floats, Ints
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.mesh import points as located
+from dolfinx_multiscale.model.fields import set_to_means
 
 # A point between cells is looked up a hair's breadth this way, so that it falls to the same cell
 # in every partition.
@@ -109,14 +110,6 @@ def smooth_gradient(u: fem.Function, options: Options) -> fem.Function:
     mesh = u.function_space.mesh
     degree = max(u.function_space.ufl_element().embedded_superdegree, 1)
     W = fem.functionspace(mesh, ("Lagrange", degree, (*u.ufl_shape, mesh.geometry.dim)))
-    cells = np.arange(geometry.cell_count(mesh), dtype=np.int32)
-    values = options.expression(ufl.grad(u), mesh, W.element.interpolation_points).eval(mesh, cells)
-    gradient, count = fem.Function(W), la.vector(W.dofmap.index_map)
-    rows, dofs = gradient.x.array.reshape(-1, W.dofmap.bs), W.dofmap.list[cells].ravel()
-    np.add.at(rows, dofs, values.reshape(-1, W.dofmap.bs))
-    np.add.at(count.array, dofs, 1.0)
-    for vector in (gradient.x, count):
-        vector.scatter_reverse(la.InsertMode.add)
-        vector.scatter_forward()
-    rows /= count.array[:, None]
+    gradient = fem.Function(W)
+    set_to_means(gradient, ufl.grad(u), options)
     return gradient

@@ -52,22 +52,3 @@ def arrange(
                 rows[e, v] = latest[node] - row_start[c]
         row_start[c + 1] = total
     return Elements(start, row_start, rows, cuts, source), node_of[:total].copy()
-
-
-@kernel
-def components(nodes: Ints, count: int) -> Ints:
-    """For each of ``count`` nodes, the least node that the elements connect it to."""
-    parent = np.arange(count)
-    for e in range(len(nodes)):
-        least = -1
-        for v in range(nodes.shape[1]):
-            root = nodes[e, v]
-            while parent[root] != root:
-                parent[root] = parent[parent[root]]
-                root = parent[root]
-            if least >= 0:
-                parent[max(root, least)] = min(root, least)
-            least = root if least < 0 else min(root, least)
-    for node in range(count):
-        parent[node] = parent[parent[node]]
-    return parent

@@ -11,6 +11,7 @@ from dolfinx import fem
 from dolfinx_multiscale.common import geometry
 from dolfinx_multiscale.common.arrays import Bools, Floats, Ints, offsets
 from dolfinx_multiscale.common.parallel import Route, reduce_all
+from dolfinx_multiscale.kernels import graphs
 from dolfinx_multiscale.kernels import layout as kernels
 
 # Fine cells in a leaf of the dissection, by their number of vertices and dimension.
@@ -69,7 +70,7 @@ class Layout:
         self.elements, node = kernels.arrange(start, source, axes, nodes, len(dofs), leaf)
         self.sizes = np.diff(self.elements.row_start)
         self.dofs, self.points = dofs[node], x[node]
-        self.component = kernels.components(nodes, len(dofs))[node]
+        self.component = graphs.components(nodes, len(dofs))[node]
 
         self._to_dofs, self._dof = Route.to_owners(comm, self.dofs, self.owned_dofs)
         claim = self._to_dofs.forward(np.repeat(self.cells, self.sizes))

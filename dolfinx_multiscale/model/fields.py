@@ -12,7 +12,7 @@ import basix.ufl
 import numpy as np
 import numpy.typing as npt
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
@@ -26,6 +26,7 @@ from dolfinx_multiscale.model.media import TwoScale
 type Field = float | npt.ArrayLike | Expr | fem.Function | Callable[..., Any] | TwoScale
 
 _CHUNK = 1 << 16
+_NODAL = "Project it into a Lagrange or DG space."
 
 
 def _is_dg0(field: Any) -> bool:
@@ -79,6 +80,12 @@ class Quadrature:
             raise ValueError(
                 f"{name} must be {wanted}, but has shape {value.ufl_shape}. "
                 "An array of pixels becomes a field through raster()."
+            )
+        if not all(np.array_equal(points, self.points) for points in _quadrature_points(value)):
+            raise ValueError(
+                f"{name} is on a quadrature element with other points than the rule of degree "
+                f"{self.degree} that is used here. {_NODAL} Or give its degree to the builder, as "
+                "form_compiler_options={'quadrature_degree': ...}."
             )
         return value
 
@@ -141,6 +148,11 @@ class Quadrature:
             field = field.resolved(self.mesh)
         if isinstance(field, list | tuple) and _holds_ufl(field):
             field = ufl.as_tensor(field)
+        if isinstance(field, ufl.Form | ufl.classes.Condition):
+            raise TypeError(
+                f"{name} must be a field, but is a UFL {type(field).__name__}. Leave out a test "
+                "function and a measure, and put a condition into ufl.conditional."
+            )
         if isinstance(field, Expr):
             check_domain(name, field, self.mesh)
             if ufl.domain.extract_domains(field):
@@ -201,6 +213,12 @@ class Quadrature:
                 )
 
 
+def _quadrature_points(value: Expr) -> list[Floats]:
+    """The points of each Function in a field that is known at quadrature points alone."""
+    spaces = [f.function_space for f in ufl.algorithms.extract_coefficients(value)]
+    return [V.element.interpolation_points for V in spaces if V.ufl_element().is_quadrature]
+
+
 def _holds_ufl(nested: Any) -> bool:
     if isinstance(nested, list | tuple):
         return any(_holds_ufl(entry) for entry in nested)
@@ -235,9 +253,11 @@ def call_field(name: str, f: Callable[..., Any], x: Floats, d: int, *args: Any) 
         return np.broadcast_to(values.ravel(), (n,))
     if values.shape in ((d, d, n), (d * d, n), (d, d)):
         return np.broadcast_to(values.reshape(d, d, -1), (d, d, n)).transpose(2, 0, 1)
+    hint = " A signal goes into Source(profile, signal) or PointSource(point, signal)."
     raise ValueError(
         f"{name}(x) returned shape {values.shape} for x of shape (3, {n}). It must return "
         f"({n},) for a scalar, or ({d}, {d}, {n}) for a matrix."
+        + (hint if name == "source" and values.shape == x.shape else "")
     )
 
 
@@ -262,6 +282,22 @@ def find_indefinite(values: Floats) -> tuple[int, str] | None:
     return (int(bad.argmax()), "positive definite") if bad.any() else None
 
 
+def set_to_means(function: fem.Function, value: Expr, options: Options) -> None:
+    """Interpolate, with the mean over the cells at a node where a field jumps. Collective."""
+    V, mesh = function.function_space, function.function_space.mesh
+    cells = np.arange(cell_count(mesh), dtype=np.int32)
+    values = options.expression(value, mesh, V.element.interpolation_points).eval(mesh, cells)
+    rows, dofs = function.x.array.reshape(-1, V.dofmap.bs), V.dofmap.list[cells].ravel()
+    count = la.vector(V.dofmap.index_map)
+    count.array[:] = np.bincount(dofs, minlength=len(rows))
+    for k, column in enumerate(values.reshape(-1, V.dofmap.bs).T):
+        rows[:, k] = np.bincount(dofs, column, len(rows))
+    for vector in (function.x, count):
+        vector.scatter_reverse(la.InsertMode.add)
+        vector.scatter_forward()
+    rows /= count.array[:, None]
+
+
 def interpolate(name: str, field: Field, V: fem.FunctionSpace, options: Options) -> fem.Function:
     """A scalar field at the nodes of a Lagrange space. Collective."""
     mesh, function = V.mesh, fem.Function(V)
@@ -273,8 +309,9 @@ def interpolate(name: str, field: Field, V: fem.FunctionSpace, options: Options)
                 raise ValueError(f"{name} must be a scalar, but has shape {values.shape[1:]}.")
         function.x.array[:] = values
     else:
-        value = Quadrature(mesh, 1, options).field(name, field)
-        function.interpolate(options.expression(value, mesh, V.element.interpolation_points))
+        if isinstance(field, Expr) and _quadrature_points(field):
+            raise ValueError(f"{name} is needed at nodes, but is on a quadrature element. {_NODAL}")
+        set_to_means(function, Quadrature(mesh, 1, options).field(name, field), options)
     function.x.scatter_forward()
     with collective(mesh.comm):
         if fault := _find_infinite(function.x.array):

@@ -44,7 +44,7 @@ class TwoScale:
         folded = [0.5 + ufl.atan2(ufl.sin(t), ufl.cos(t)) / (2 * np.pi) for t in angles]
         try:
             value = self.function(x, ufl.as_vector(folded))
-        except (TypeError, AttributeError) as error:
+        except (TypeError, AttributeError, ValueError) as error:
             raise TypeError(
                 f"The function of a TwoScale failed on two UFL vectors: {error}. It must take "
                 "(x, y), and use UFL's operations, such as ufl.sin and ufl.conditional."
@@ -52,6 +52,22 @@ class TwoScale:
         if isinstance(value, np.ndarray):
             value = value.tolist()
         return ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
+
+    def _warn_if_unresolved(self, name: str, mesh: Mesh, degree: int) -> None:
+        x, y = (
+            ufl.SpatialCoordinate(mesh),
+            [fem.Constant(mesh, 0.0) for _ in range(mesh.geometry.dim)],
+        )
+        used = ufl.algorithms.analysis.extract_constants(self.at(x, ufl.as_vector(y)))
+        fast = [any(constant is entry for constant in used) for entry in y]
+        periods = geometry.mean_widths(mesh) * fast / self.epsilon
+        if periods.max() > 0.5 * degree * (1 + 1e-6):
+            warnings.warn(
+                f"The mesh does not resolve {name}: along {'xyz'[periods.argmax()]} a cell spans "
+                f"{periods.max():.3g} periods, so the result is that of another medium. Refine the "
+                "mesh, or use fe_hmm_space.",
+                stacklevel=4,
+            )
 
     def resolved(self, mesh: Mesh) -> Expr:
         """The UFL expression ``a(x, x / epsilon)`` on a mesh."""

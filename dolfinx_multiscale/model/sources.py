@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
+from ufl.algorithms.analysis import extract_constants
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks
@@ -79,6 +80,8 @@ class SpaceTimeSource:
     def __post_init__(self) -> None:
         if isinstance(self.function, Expr):
             checks.instance("time", self.time, fem.Constant, "the fem.Constant that stands for t")
+            if not any(c is self.time for c in extract_constants(self.function)):
+                raise ValueError("The expression does not hold the Constant that is given as time.")
         elif not callable(self.function) or self.time is not None:
             raise TypeError(
                 "SpaceTimeSource takes a callable F(x, t) alone, or a UFL expression with time=."

@@ -71,28 +71,40 @@ def _shift_and_invert(space: Space, n: int) -> tuple[Floats, Floats]:
     shift = space.dim**-2.0 if space._problem.floating else 0.0
     pencil[0].axpy(shift, pencil[1])
     ksp = ready_ksp(pencil[0], Options())
-    solver = SLEPc.EPS().create(space.mass.getComm())
-    try:
-        solver.setOperators(*pencil)
-        solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        # A few more than asked for, so that no copy of a multiple eigenvalue is passed over.
-        solver.setDimensions(n + 4)
-        solver.setTolerances(1e-12, 1000)
-        solver.setTarget(0.0)
-        solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-        solver.getST().setType(SLEPc.ST.Type.SINVERT)
-        solver.getST().setKSP(ksp)
-        solver.solve()
-        if solver.getConverged() < n:
-            raise RuntimeError(f"SLEPc found only {solver.getConverged()} of {n} eigenvalues.")
-        vector = space.mass.createVecRight()
-        values, vectors = np.empty(n), np.empty((vector.getLocalSize(), n))
-        for i in range(n):
-            values[i] = (solver.getEigenpair(i, vector).real - shift) * sizes[0] / sizes[1]
-            vectors[:, i] = vector.array_r
-    except PETSc.Error as error:
-        raise RuntimeError(f"The eigenvalue solver failed: {error}") from error
-    finally:
-        for item in (solver, ksp, *pencil):
-            item.destroy()
-    return values, vectors
+    found: list[PETSc.Vec] = []
+
+    def search(count: int) -> Floats:
+        """The ``count`` lowest eigenvalues whose modes are not among those found; adds these."""
+        solver, start = SLEPc.EPS().create(space.mass.getComm()), space.mass.createVecRight()
+        try:
+            solver.setOperators(*pencil)
+            solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+            solver.setDimensions(count)
+            solver.setTolerances(1e-12, 1000)
+            solver.setTarget(0.0)
+            solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+            solver.getST().setType(SLEPc.ST.Type.SINVERT)
+            solver.getST().setKSP(ksp)
+            random = np.random.default_rng([len(found), start.getOwnershipRange()[0]])
+            start.array_w[:] = random.standard_normal(start.getLocalSize())
+            solver.setInitialSpace(start)
+            solver.setDeflationSpace(found)
+            solver.solve()
+            if solver.getConverged() < count:
+                raise RuntimeError(f"SLEPc found {solver.getConverged()} of {count} eigenvalues.")
+            found.extend(start.duplicate() for _ in range(count))
+            return np.array([solver.getEigenpair(i, found[i - count]).real for i in range(count)])
+        except PETSc.Error as error:
+            raise RuntimeError(f"The eigenvalue solver failed: {error}") from error
+        finally:
+            solver.destroy()
+
+    # One starting vector reaches only one copy of a multiple eigenvalue, so look again for others.
+    values = search(n)
+    while (more := search(1 + n // 8)).min() < np.sort(values)[n - 1] * (1 - 1e-10):
+        values = np.append(values, more)
+    lowest = np.argsort(values, kind="stable")[:n]
+    vectors = np.column_stack([found[i].array_r for i in lowest])
+    for item in (ksp, *pencil, *found):
+        item.destroy()
+    return (values[lowest] - shift) * sizes[0] / sizes[1], vectors

@@ -13,6 +13,7 @@ from dolfinx import fem
 
 from dolfinx_multiscale.common import checks
 from dolfinx_multiscale.common.arrays import Floats
+from dolfinx_multiscale.common.memory import machine_bytes
 from dolfinx_multiscale.common.parallel import collective, even_split, gather_all, petsc_comm
 from dolfinx_multiscale.common.work import one_blas_thread, progress
 from dolfinx_multiscale.mesh.points import as_points
@@ -47,13 +48,13 @@ class _Run:
     ) -> None:
         checks.instance("space", space, Space, "a space, such as lod_space() returns")
         dt = checks.positive("dt", dt)
-        if checks.real("t_end", t_end) < 0:
+        if (t_end := checks.real("t_end", t_end)) < 0:
             raise ValueError(f"t_end must be 0 or more, but is {t_end}.")
         checks.choice("projection", projection, ("l2", "ritz"))
         self.stepper = GeneralizedAlpha() if stepper is None else stepper
         checks.instance("stepper", self.stepper, Stepper, "GeneralizedAlpha(), Leapfrog() or such")
         self.steps = math.ceil(t_end / dt * (1 - 1e-12))
-        self.t_end, self.dt = float(t_end), t_end / self.steps if self.steps else dt
+        self.t_end, self.dt = t_end, t_end / self.steps if self.steps else dt
         self.space, self.comm = space, petsc_comm(space.function_space.mesh.comm)
         d = space.function_space.mesh.geometry.dim
         points = as_points("receivers", [] if receivers is None else receivers, d)
@@ -70,6 +71,16 @@ class _Run:
                 for name, field in (("u0", u0), ("v0", v0))
             ]
         self._functions: dict[str, fem.Function] = {}
+
+    def record(self, *shape: int) -> Floats:
+        """Room for results, where one axis is time. Collective."""
+        with collective(self.comm):
+            if (size := 8.0 * math.prod(shape)) > machine_bytes():
+                raise ValueError(
+                    f"t_end / dt gives {self.steps:.3g} steps, whose record needs {size / 1e9:.3g} "
+                    "GB. Take a larger dt or fewer receivers, or loop over wave_steps."
+                )
+        return np.empty(shape)
 
     def time(self, step: int) -> float:
         return self.t_end if step == self.steps else step * self.dt
@@ -186,7 +197,7 @@ def solve_wave(
     every = checks.integer("every", every, 1)
     path = None if output is None else series_path(output)
     run = _Run(space, t_end, dt, [source], u0, v0, stepper, projection, receivers)
-    energy, traces = np.empty(run.steps + 1), np.empty((run.steps + 1, run.sampling.shape[0]))
+    energy, traces = run.record(run.steps + 1), run.record(run.steps + 1, run.sampling.shape[0])
     with ExitStack() as stack:
         stack.enter_context(one_blas_thread())
         bar = stack.enter_context(progress(run.comm, "Time steps", run.steps + 1))
@@ -240,7 +251,7 @@ def solve_shots(
     # Where each rank holds the whole space, the ranks share the shots out.
     shared = run.algebra.replicated and not run.loads.general
     begin, end = even_split(comm, len(sources))[comm.rank :][:2] if shared else (0, len(sources))
-    traces = np.empty((end - begin, run.steps + 1, run.sampling.shape[0]))
+    traces = run.record(int(end - begin), run.steps + 1, run.sampling.shape[0])
     with ExitStack() as stack:
         if shared:
             stack.enter_context(collective(comm))

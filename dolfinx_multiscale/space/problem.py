@@ -10,8 +10,9 @@ from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import petsc_comm
 from dolfinx_multiscale.mesh.periodic import identify, periodic_axes
-from dolfinx_multiscale.model.boundary import Boundary, select_facets
+from dolfinx_multiscale.model.boundary import Boundary, exterior_facets, select_facets
 from dolfinx_multiscale.model.fields import Field, Quadrature, is_cellwise_constant
+from dolfinx_multiscale.model.media import TwoScale
 from dolfinx_multiscale.space.impedance import impedance
 
 
@@ -28,6 +29,7 @@ class Problem:
         master: For each owned dof, the global dof that stands for it and its periodic images.
         fixed: For each owned dof, whether ``u = 0`` there.
         floating: Whether no dof is fixed, so that constants have no stiffness.
+        clamped: Whether ``u = 0`` all round.
         impedance, ds: The DG0 impedance and the measure of the absorbing part, or ``None``.
     """
 
@@ -48,6 +50,9 @@ class Problem:
         rule = Quadrature(mesh, self.degree, options, constant)
         self.a = rule.coefficient("a", a, matrix=True)
         self.density = rule.coefficient("density", density)
+        for name, field in (("a", a), ("density", density)):
+            if isinstance(field, TwoScale):
+                field._warn_if_unresolved(name, mesh, self.degree)
         self.quadrature = Quadrature(mesh, self.degree, options, constant)
         self.dx = self.quadrature.dx
 
@@ -60,6 +65,9 @@ class Problem:
         fixed[dofs[dofs < owned]] = True
         self.master, self.fixed = identify(V, self.axes, fixed)
         self.floating = not self.comm.allreduce(int(fixed.sum()))
+        self.clamped = not self.comm.allreduce(
+            len(np.setdiff1d(exterior_facets(mesh), self.dirichlet))
+        )
 
         self.impedance = self.ds = None
         if boundary and boundary.absorbing is not None:

@@ -61,6 +61,10 @@ class Space:
         function_space (fem.FunctionSpace): Where the solutions live.
     """
 
+    # Whether the stiffness matrix is that of the problem's form. If not, there is no Ritz
+    # projection, and nodal values stand in for it.
+    _galerkin = True
+
     def __init__(
         self,
         problem: Problem,
@@ -177,11 +181,16 @@ class Space:
         problem, algebra = self._problem, self._algebra
         checks.choice("projection", projection, ("l2", "ritz"))
         if isinstance(field, PETSc.Vec) or (isinstance(field, np.ndarray) and field.ndim == 1):
-            return algebra.held(self._owned(name, field)[:, None])
+            column = algebra.held(self._owned(name, field)[:, None])
+            if not np.isfinite(algebra.total(column.sum())):
+                raise ValueError(f"The coefficients of {name} must be finite, but are not all.")
+            return column
         v = ufl.TestFunction(problem.V)
         if projection == "ritz":
             u = interpolate(name, field, problem.V, problem.options)
-            return self._elliptic(problem.stiffness(u, v), u)
+            if self._galerkin:
+                return self._elliptic(problem.stiffness(u, v), u)
+            field = u
         rule = problem.load_rule()
         load = self._load(problem.density * rule.finite(name, field) * v * rule.dx)
         if self._gram is None:

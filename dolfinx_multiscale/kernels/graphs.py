@@ -1,0 +1,55 @@
+"""Connected components, by union and find."""
+
+import numpy as np
+
+from dolfinx_multiscale.common.arrays import Ints
+from dolfinx_multiscale.kernels.base import Pointer, at, kernel
+from dolfinx_multiscale.kernels.blocks import Lists
+
+
+@kernel
+def _root(parent: Pointer, node: int) -> int:
+    while parent[node] != node:
+        parent[node] = parent[parent[node]]
+        node = parent[node]
+    return node
+
+
+@kernel
+def _join(parent: Pointer, one: int, other: int) -> None:
+    one, other = _root(parent, one), _root(parent, other)
+    parent[max(one, other)] = min(one, other)
+
+
+@kernel
+def _flattened(parent: Ints) -> Ints:
+    for node in range(len(parent)):
+        parent[node] = parent[parent[node]]
+    return parent
+
+
+@kernel
+def components(nodes: Ints, count: int) -> Ints:
+    """For each of ``count`` nodes, the least node that the rows of ``nodes`` connect it to."""
+    parent = np.arange(count)
+    for e in range(len(nodes)):
+        for v in range(1, nodes.shape[1]):
+            _join(at(parent, 0), nodes[e, 0], nodes[e, v])
+    return _flattened(parent)
+
+
+@kernel
+def pieces(lists: Lists, pairs: Ints) -> Ints:
+    """For each entry of sorted lists, the first that it is connected to.
+
+    Equal entries are connected where their two lists are one of ``pairs``.
+    """
+    parent = np.arange(len(lists.data))
+    for one, other in pairs:
+        j, end = lists.start[other], lists.start[other + 1]
+        for i in range(lists.start[one], lists.start[one + 1]):
+            while j < end and lists.data[j] < lists.data[i]:
+                j += 1
+            if j < end and lists.data[j] == lists.data[i]:
+                _join(at(parent, 0), i, j)
+    return _flattened(parent)
