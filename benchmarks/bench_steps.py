@@ -33,8 +33,11 @@ def main() -> None:
     one_thread()
     pair, a = rough_case("quadrilateral", 32, 16)
     space = dms.lod_space(pair, a, layers=2, interpolation="averaged")
-    lod, fine = step_seconds(space, 5000, 0.01), step_seconds(dms.fem_space(pair.fine, a), 60, 0.01)
-    report(f"One step: LOD {1e3 * lod:.3f} ms, fine {1e3 * fine:.1f} ms: {fine / lod:.0f} times")
+    for name, options in (("MUMPS", {"pc_type": "cholesky"}), ("PETSc's Cholesky", None)):
+        lod = step_seconds(space, 5000, 0.01)
+        fine = step_seconds(dms.fem_space(pair.fine, a, petsc_options=options), 200, 0.01)
+        times = f"LOD {1e3 * lod:.3f} ms, fine with {name} {1e3 * fine:.1f} ms"
+        report(f"One step: {times}: {fine / lod:.0f} times")
     explicit = step_seconds(
         dms.fem_space(pair.fine, a, lumped=True), 300, 1e-3, stepper=dms.Leapfrog()
     )

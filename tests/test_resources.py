@@ -74,11 +74,12 @@ def test_threads_do_not_change_the_result():
 
 @pytest.mark.ranks
 def test_a_fine_space_stays_distributed():
-    domain = box("quadrilateral", 80)
-    space = dms.fem_space(domain, 1.0)
+    # Too large for a band, and in units that make every pivot tiny.
+    space = dms.fem_space(box("triangle", 130, size=1e-6), 1e-21, density=1e-9)
     u = dms.solve_wave(space, t_end=0.1, dt=0.05, u0=(mode := dms.eigenmodes(space, 1))[1][0]).u
     angle = 4 * np.arctan(0.025 * np.sqrt(mode[0][0]))
     assert distance(nodal(u)[1], np.cos(angle) * nodal(mode[1][0])[1]) < 1e-9
+    assert not space._algebra.replicated
     assert WORLD.size == 1 or len(space._algebra.rows) < space.dim
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from helpers import SELF, WORLD, bent, box, distance, everywhere, l_shape, nodal, rough
+from helpers import SELF, WORLD, bent, box, distance, everywhere, l_shape, left, nodal, rough
 from spaces import SPACES
 
 import dolfinx_multiscale as dms
@@ -157,3 +157,13 @@ def test_impedance_of_layers_and_of_a_tensor(cell):
     assert mean_impedance(np.diag([4, 9, 1][:d]) + 0.5 * (1 - np.eye(d)), 1, 4.0) == pytest.approx(
         6
     )
+
+
+@pytest.mark.ranks
+def test_impedance_does_not_depend_on_the_ranks():
+    # Many of the samples lie on the faces between these tetrahedra.
+    sides = dms.Boundary(absorbing=left)
+    spaces = [
+        dms.fem_space(box("tetrahedron", 8, comm), rough, boundary=sides) for comm in (SELF, WORLD)
+    ]
+    assert spaces[0].damping.norm() == pytest.approx(spaces[1].damping.norm(), rel=1e-12)

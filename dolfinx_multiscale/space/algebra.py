@@ -29,6 +29,16 @@ from dolfinx_multiscale.space.solvers import Solver, check_held, petsc_solver
 _MOST_ENTRIES, _MOST_FILL = 60_000_000, 16
 # Plain finite elements are gathered only up to this size, where messages cost more than the solve.
 _MOST_NODES = 5000
+# On one rank in 2D, PETSc's own Cholesky factor solves four times faster than MUMPS's. Beyond this
+# size, and in 3D, it takes too long to make.
+_MOST_NATIVE = 600_000
+_NATIVE = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "petsc",
+    "pc_factor_mat_ordering_type": "nd",
+    "pc_factor_zeropivot": 0.0,  # the default is not relative, and so depends on the units
+}
 
 
 class Algebra(ABC):
@@ -178,11 +188,16 @@ class _Distributed(Algebra):
     replicated = False
 
     def __init__(
-        self, comm: MPI.Comm, operators: dict[str, PETSc.Mat], options: Options, nodal: bool
+        self,
+        comm: MPI.Comm,
+        operators: dict[str, PETSc.Mat],
+        options: Options,
+        nodal: bool,
+        native: bool,
     ) -> None:
         super().__init__(comm, operators)
         self.rows = np.arange(self.range.start, self.range.stop)
-        self._options, self._nodal = options, nodal
+        self._options, self._nodal, self._native = options, nodal, native
 
     def held(self, owned: Floats) -> Floats:
         return np.array(owned, order="C")
@@ -206,7 +221,8 @@ class _Distributed(Algebra):
         if matrix.getInfo()["nz_used"] == matrix.getSize()[0]:
             inverse = 1 / matrix.getDiagonal().array_r[:, None]
             return lambda rhs: np.multiply(rhs, inverse, out=rhs)
-        return petsc_solver(matrix, self._options)
+        stepping = first == "mass"
+        return petsc_solver(matrix, self._options, _NATIVE if self._native and stepping else None)
 
     @functools.cached_property
     def mass_solver(self) -> Solver:
@@ -240,7 +256,8 @@ def choose_algebra(
         order, width = narrowest_order(whole["stiffness"], gather_all(comm, points))
         if size * width <= allowed:
             return _Banded(comm, operators, whole, order)
-    return _Distributed(comm, operators, options, nodal)
+    native = nodal and not wants_petsc and comm.size == 1 and d == 2 and size <= _MOST_NATIVE
+    return _Distributed(comm, operators, options, nodal, native)
 
 
 def narrowest_order(matrix: sp.csr_array, points: Floats) -> tuple[Ints, int]:

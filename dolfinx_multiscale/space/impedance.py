@@ -14,7 +14,7 @@ from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
 from dolfinx_multiscale.common import geometry
-from dolfinx_multiscale.common.arrays import Floats, Ints
+from dolfinx_multiscale.common.arrays import Bools, Floats, Ints
 from dolfinx_multiscale.common.parallel import gather_all, reduce_all
 from dolfinx_multiscale.model.boundary import facet_cells, facet_points
 from dolfinx_multiscale.model.media import cellwise
@@ -52,7 +52,7 @@ def impedance(
         inward = mean(normal)
         inward /= np.linalg.norm(inward, axis=1, keepdims=True)
         depths = np.minimum(window, np.abs(inward) @ deepest)
-        effective = _effective(mesh.comm, middle, a, density, mean(centre), inward, depths, window)
+        effective = _effective(mesh, middle, a, density, mean(centre), inward, depths, window)
         local *= (effective / mean(local[:, None])[:, 0])[station]
     total = np.bincount(cells, area, len(density))
     weighted = np.bincount(cells, area * local, len(density))
@@ -85,8 +85,21 @@ def _window(count: int) -> tuple[Floats, Floats]:
     return points, weights / weights.sum()
 
 
+def _nearest(comm: MPI.Comm, tree: KDTree, points: Floats, reach: float) -> tuple[Bools, Ints]:
+    """Which points have their nearest cell on this rank, and those cells. Collective."""
+    # The nudge settles ties between two cells in the same way on any ranks.
+    points = points + 1e-6 * reach * np.sqrt([2.0, 3.0, 5.0])[: points.shape[1]]
+    # A search far from a rank's cells is slow, so it is left for points that no rank is near.
+    distance, cell = tree.query(points, distance_upper_bound=reach)
+    least = reduce_all(comm, distance, MPI.MIN)
+    far = np.isinf(least)
+    distance[far], cell[far] = tree.query(points[far])
+    least[far] = reduce_all(comm, distance[far], MPI.MIN)
+    return distance == least, cell[distance == least]
+
+
 def _effective(
-    comm: MPI.Comm,
+    mesh: Mesh,
     middle: Floats,
     a: Floats,
     density: Floats,
@@ -96,25 +109,28 @@ def _effective(
     width: float,
 ) -> Floats:
     """The effective impedance in the window behind each of ``centres``."""
-    d = centres.shape[1]
+    comm, d = mesh.comm, centres.shape[1]
     depth, down = _window(_SAMPLES[d][0])
     side, weights = _window(_SAMPLES[d][1])
     index = np.array(list(np.ndindex((len(side),) * (d - 1))), dtype=int)
     offset, across = side[index] - 0.5, weights[index].prod(axis=1)
     # Without these settings the tree takes longer to build than to use.
     tree = KDTree(middle, balanced_tree=False, compact_nodes=False)
+    reach = 2 * float(np.linalg.norm(geometry.mean_widths(mesh)))
     result = np.empty(len(centres))
-    for s, (centre, normal) in enumerate(zip(centres, normals)):
-        mirror = normal + np.eye(d)[0] * (1 if normal[0] > -0.4 else -1)
-        tangents = (np.eye(d) - 2 * np.outer(mirror, mirror) / (mirror @ mirror))[1:]
-        points = centre + depths[s] * depth[:, None, None] * normal + width * offset @ tangents
+    for part in np.array_split(np.arange(len(centres)), len(centres) // 128 + 1):
+        normal = normals[part, None]
+        mirror = normal + np.eye(d)[0] * np.where(normal[..., :1] > -0.4, 1, -1)
+        mirror /= np.linalg.norm(mirror, axis=2, keepdims=True)
+        tangents = (np.eye(d) - 2 * mirror * mirror.transpose(0, 2, 1))[:, 1:]
+        inward = centres[part, None] + depths[part, None, None] * depth[:, None] * normal
+        points = inward[:, :, None] + (width * offset @ tangents)[:, None]
         # The nearest cell continues the medium where a window leaves the mesh.
-        distance, cell = tree.query(points.reshape(-1, d))
-        mine = distance == reduce_all(comm, distance, MPI.MIN)
-        samples = np.zeros((2, len(cell)))
-        normal_rows = np.broadcast_to(normal, (mine.sum(), d))
-        samples[:, mine] = _along(a[cell[mine]], normal_rows), density[cell[mine]]
-        stiff, heavy = reduce_all(comm, samples, MPI.MAX).reshape(2, len(depth), -1)
-        bounds = (1 / (down @ (1 / stiff))) @ across, 1 / (down @ (1 / (stiff @ across)))
-        result[s] = np.sqrt((down @ heavy @ across) * np.sqrt(bounds[0] * bounds[1]))
+        mine, cell = _nearest(comm, tree, points.reshape(-1, d), reach)
+        samples = np.zeros((2, len(mine)))
+        facing = np.broadcast_to(normal[:, None], points.shape).reshape(-1, d)[mine]
+        samples[:, mine] = _along(a[cell], facing), density[cell]
+        stiff, heavy = reduce_all(comm, samples, MPI.MAX).reshape(2, *points.shape[:3])
+        bounds = (1 / (down @ (1 / stiff))) @ across, 1 / ((1 / (stiff @ across)) @ down)
+        result[part] = np.sqrt((down @ heavy @ across) * np.sqrt(bounds[0] * bounds[1]))
     return result
