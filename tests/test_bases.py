@@ -87,7 +87,6 @@ def test_first_order_in_h1_where_it_is_proved():
     assert min(rates.values()) > 0.8, rates
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("boundary", [None, dms.Boundary(left), dms.Boundary(periodic=True)])
 @pytest.mark.parametrize("cell", CELLS)
 def test_constant_medium_gives_the_coarse_space(cell, boundary):
@@ -168,7 +167,6 @@ def test_same_space_on_any_ranks_and_in_any_units(name):
         assert max(distance(*both) for both in zip(values(WORLD, *units), serial)) < 1e-9
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("boundary", [dms.Boundary(), dms.Boundary(left, everywhere)])
 @pytest.mark.parametrize(("cell", "n"), [("interval", 2), ("quadrilateral", 4), ("hexahedron", 2)])
 @pytest.mark.parametrize("name", [name for name in BASES if "lod" not in name])
@@ -185,6 +183,7 @@ def test_other_dimensions_and_boundaries(name, cell, n, boundary):
     assert dms.wave_error(space, dms.fem_space(pair.fine, a, boundary=boundary), **run) < 0.1
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("shape", [disc, l_shape])
 @pytest.mark.parametrize("name", ["harmonic spline", "flux transfer"])
 def test_splines_converge_on_a_disc_and_an_l_shape(name, shape):

@@ -119,7 +119,6 @@ def test_micro_solver_is_plain_dolfinx(cell, degree, medium):
     assert distance(np.diag(by_node(space.b0)[1][0]), variances) < 1e-11
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("form", ["callable", "ufl", "raster", "product"])
 def test_ordinary_coefficients(form):
     """Layers of 1 and 10 with the period 1/8, whose interfaces the micro cells fit."""

@@ -9,9 +9,8 @@ from helpers import CELLS, DIMENSION, box, dense, distance, nodal, rate, rough
 
 import dolfinx_multiscale as dms
 
-pytestmark = pytest.mark.ranks
 
-
+@pytest.mark.serial
 @pytest.mark.parametrize(
     ("cell", "degree"), [(cell, 1) for cell in CELLS] + [("triangle", 2), ("quadrilateral", 3)]
 )
@@ -43,6 +42,7 @@ def test_eigenvalues_of_a_square_in_any_units(n, length, a, density):
     assert nodal(modes[0])[1].min() >= 0
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("n", [8, 16])
 def test_periodic_and_mixed_boundaries(n):
     def lowest(boundary):
@@ -71,6 +71,7 @@ def test_every_copy_of_a_multiple_eigenvalue_is_found(cell, n):
     assert np.linalg.cond(np.array([nodal(mode)[1] for mode in modes])) < 2
 
 
+@pytest.mark.ranks
 def test_a_field_that_jumps_has_its_mean_at_a_node():
     domain = box("quadrilateral", 6)
     space = dms.fem_space(domain, 1.0, boundary=dms.Boundary())
@@ -158,6 +159,7 @@ def in_corner(bad, good=1.0):
     return lambda x: np.where((x[0] > 0.9) & (x[1] > 0.9), np.array(bad)[..., None], good)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

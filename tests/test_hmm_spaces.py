@@ -153,6 +153,7 @@ def test_projections_keep_members_of_the_space(builder, projection):
     assert dms.error_norm(space.prolong(space.project(u, projection=projection)), u) < 1e-13
 
 
+@pytest.mark.serial
 @each
 def test_a_dropped_space_needs_no_garbage_collector(builder):
     builder(box("interval", 4), graded())

@@ -12,7 +12,6 @@ from two_scale import MESHES, SMOOTH_A0, TAU, layers, read, shown, sine, smooth
 import dolfinx_multiscale as dms
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("cell", CELLS)
 @pytest.mark.parametrize(
     ("size", "origin", "unit"), [(1, 0, 1), (1e-6, -3e-6, 1e10), (1e4, 7, 1e-15)]

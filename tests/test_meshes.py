@@ -27,8 +27,6 @@ from spaces import BASES
 
 import dolfinx_multiscale as dms
 
-pytestmark = pytest.mark.ranks
-
 
 def measure(domain, dm):
     return domain.comm.allreduce(fem.assemble_scalar(fem.form(1 * dm(domain=domain))))
@@ -38,6 +36,7 @@ def count(domain, dim):
     return domain.topology.index_map(dim).size_global
 
 
+@pytest.mark.ranks
 @given(cell=st.sampled_from(CELLS), factor=st.integers(2, 5), seed=st.integers(0, 99))
 def test_refinement_is_conforming_however_cells_are_turned(cell, factor, seed):
     d, whole = DIMENSION[cell], box(cell, 2, SELF)
@@ -53,6 +52,7 @@ def test_refinement_is_conforming_however_cells_are_turned(cell, factor, seed):
     assert [measure(fine, ufl.dx), measure(fine, ufl.ds)] == pytest.approx([1, 2 * d])
 
 
+@pytest.mark.ranks
 def test_intervals_without_ghost_cells():
     meshes = [mesh.create_unit_interval(WORLD, n, ghost_mode=mesh.GhostMode.none) for n in (6, 12)]
     assert dms.lod_space(dms.MeshPair(*meshes), 1.0).dim == 5
@@ -68,6 +68,7 @@ def test_tetrahedra_do_not_degrade():
     assert worst(16) == pytest.approx(worst(3)) and worst(3) < 40
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize(
     ("coarse", "fine"),
     [
@@ -111,6 +112,7 @@ def test_a_dense_basis_on_a_large_mesh_is_refused():
         dms.lod_space(pair, 1.0, layers=200)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("name", BASES)
 @pytest.mark.parametrize("cell", ["interval", "quadrilateral", "hexahedron"])
 def test_an_aligned_overlay_is_the_nested_pair(cell, name):
@@ -151,6 +153,7 @@ def test_empty_boxes_and_slivers_do_no_harm(shape, boundary, interpolation):
     assert dms.wave_error(space, dms.fem_space(pair.fine, rough, boundary=boundary), **run) < 0.04
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("name", BASES)
 @pytest.mark.parametrize(("n", "boxes"), [(12, 10), (24, 16)])
 def test_boxes_of_very_few_cells_draw_a_warning_and_stay_stable(name, n, boxes):
@@ -162,6 +165,7 @@ def test_boxes_of_very_few_cells_draw_a_warning_and_stay_stable(name, n, boxes):
     assert dms.error_norm(*solutions, "energy", a=rough, relative=True) < 0.8
 
 
+@pytest.mark.ranks
 def test_overlay_on_a_ball():
     pair = dms.MeshPair.overlay(disc("tetrahedron", 12), (4, 4, 4))
     spaces = dms.lod_space(pair, rough), dms.fem_space(pair.fine, rough)

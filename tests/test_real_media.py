@@ -32,6 +32,7 @@ def test_marmousi_shot_record(data, tmp_path):
     assert demo_shots.main([*flags.split(), "--small"])["traces"] <= 0.02
 
 
+@pytest.mark.serial
 def test_spe10(data):
     permeability = np.loadtxt(data("spe10_layers_85_84.txt")).reshape(2, 220, 60)[0]
     pair = dms.MeshPair.refine(box("quadrilateral", (12, 44), size=np.array([365.76, 670.56])), 10)
@@ -43,7 +44,6 @@ def test_spe10(data):
     assert errors == pytest.approx([0.40, 0.21, 0.161, 0.155], rel=0.005)
 
 
-@pytest.mark.ranks
 def test_overlay_on_discs(data, folder):
     flags = f"--mesh {data('discs_2d.msh')} --values 19=10 20=1 --boxes 8 8 --output {folder}"
     assert demo_own_mesh.main(flags.split())["error"] == pytest.approx(0.0169, abs=1e-4)

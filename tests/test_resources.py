@@ -18,7 +18,10 @@ def resident_mb():
         return int(stream.read().split()[1]) * resource.getpagesize() / 1e6
 
 
-@pytest.mark.parametrize("options", [None, {"ksp_type": "preonly", "pc_type": "cholesky"}])
+@pytest.mark.parametrize(
+    "options",
+    [pytest.param(None, marks=pytest.mark.serial), {"ksp_type": "preonly", "pc_type": "cholesky"}],
+)
 def test_thousands_of_solves_and_snapshots(options):
     space = dms.lod_space(dms.MeshPair.refine(box("triangle", 4), 8), 1.0, petsc_options=options)
     start, sizes = space.project(rough), []
@@ -38,7 +41,6 @@ def test_thousands_of_solves_and_snapshots(options):
     assert len({id(u) for u in [state.u for state in states]}) == 1
 
 
-@pytest.mark.ranks
 def test_spaces_may_be_collected_on_one_rank_only():
     builders, answers = list(SPACES.values()), []
     gc.disable()
