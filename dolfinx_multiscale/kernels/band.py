@@ -142,3 +142,12 @@ def solve_matrix(band: Floats, reach: Ints, inverses: Floats, x: Floats) -> None
         multiply(size, r, reach[last - 1] - last, -1.0, panel, ld, rest, r, 1.0, part, r)
         multiply(size, r, size, 1.0, inverse, PANEL, part, r, 0.0, rows, r)
     keep(scratch)
+
+
+@kernel
+def chebyshev_step(scale: float, first: bool, image: Floats, now: Floats, before: Floats) -> None:
+    """Overwrite ``before`` with the next polynomial of ``scale B - 1``, given ``image = B now``."""
+    image_, now_, before_ = at(image, 0), at(now, 0), at(before, 0)
+    twice, old = (1.0, 0.0) if first else (2.0, 1.0)
+    for i in range(now.size):
+        before_[i] = twice * (scale * image_[i] - now_[i]) - old * before_[i]

@@ -1,5 +1,6 @@
 """Sources and signals."""
 
+import functools
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -122,7 +123,12 @@ def ricker(frequency: float, delay: float | None = None) -> Callable[[npt.ArrayL
     """
     frequency = checks.positive("frequency", frequency)
     peak = 1.5 / frequency if delay is None else checks.real("delay", delay)
+    return _ricker(frequency, peak)
 
+
+# Equal wavelets are then one object, which a run calls once a step for all its shots.
+@functools.lru_cache
+def _ricker(frequency: float, peak: float) -> Callable[[npt.ArrayLike], Any]:
     def signal(t: npt.ArrayLike) -> Any:
         square = (np.pi * frequency * np.subtract(t, peak)) ** 2
         return (1 - 2 * square) * np.exp(-square)

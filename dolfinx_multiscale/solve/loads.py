@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import ufl
 from ufl.core.expr import Expr
 
-from dolfinx_multiscale.common.arrays import Floats
+from dolfinx_multiscale.common.arrays import Floats, Ints
 from dolfinx_multiscale.mesh.points import as_points
 from dolfinx_multiscale.model.sources import (
     AnySource,
@@ -26,6 +26,7 @@ class Loads:
 
     Attributes:
         general: Whether a term needs assembly, and so all ranks, in every step.
+        signals: The distinct signals of the other terms.
     """
 
     def __init__(self, space: Space, sources: Sequence[AnySource]) -> None:
@@ -56,25 +57,31 @@ class Loads:
         # Shots mostly share one signal, which is then called once a step.
         signals = [term.signal for _, term in spread] + [term.signal for _, term in pointed]
         place = {id(signal): signal for signal in signals}
-        self._signals = list(place.values())
-        self._signal_of = np.array([list(place).index(id(s)) for s in signals], dtype=np.int64)
+        self.signals = list(place.values())
+        number = {key: i for i, key in enumerate(place)}
+        self._signal_of = np.array([number[id(signal)] for signal in signals], dtype=np.int64)
+
+    def terms(self, runs: slice) -> tuple[sp.csr_array, Ints, Ints]:
+        """For each term of some runs: its profile, its run among these, and its signal."""
+        chosen = np.flatnonzero((self._run_of >= runs.start) & (self._run_of < runs.stop))
+        return self._profiles[chosen], self._run_of[chosen] - runs.start, self._signal_of[chosen]
 
     def adder(self, runs: slice | None = None) -> Callable[[float, Floats], None]:
         """``add(t, out)``, which adds the loads of some runs, by default all, to its columns."""
         begin, end, _ = (runs or slice(None)).indices(self._runs)
-        chosen = np.flatnonzero((self._run_of >= begin) & (self._run_of < end))
-        entries = self._profiles[chosen].tocoo()
-        target = entries.col.astype(np.int64) * (end - begin) + self._run_of[chosen][entries.row]
-        target, slot = np.unique(target - begin, return_inverse=True)
-        signal = self._signal_of[chosen][entries.row]
-        matrix = sp.csc_array((entries.data, (slot, signal)), (len(target), len(self._signals)))
+        profiles, run_of, signal_of = self.terms(slice(begin, end))
+        entries = profiles.tocoo()
+        target = entries.col.astype(np.int64) * (end - begin) + run_of[entries.row]
+        target, slot = np.unique(target, return_inverse=True)
+        signal = signal_of[entries.row]
+        matrix = sp.csc_array((entries.data, (slot, signal)), (len(target), len(self.signals)))
         everywhere = len(target) == len(self._algebra.rows) * (end - begin)
         where = slice(None) if everywhere else target
-        weights = matrix.toarray() if len(self._signals) == 1 else matrix
+        weights = matrix.toarray() if len(self.signals) == 1 else matrix
 
         def add(t: float, out: Floats) -> None:
-            if self._signals:
-                values = [_sample(signal, t) for signal in self._signals]
+            if self.signals:
+                values = [sample(signal, t) for signal in self.signals]
                 load = weights[:, 0] * values[0] if len(values) == 1 else weights @ np.array(values)
                 out.reshape(-1)[where] += load
             for run, assemble in self._general:
@@ -83,7 +90,8 @@ class Loads:
         return add
 
 
-def _sample(signal: Signal, t: float) -> float:
+def sample(signal: Signal, t: float) -> float:
+    """A signal's value, checked."""
     result = signal(t)
     if not isinstance(result, float) and (
         np.ndim(result) or np.asarray(result).dtype.kind not in "biuf"

@@ -34,6 +34,12 @@ class Stepper:
     gamma: float
 
 
+def stability_bound(stepper: Stepper) -> float:
+    """The largest ``dt^2`` times an eigenvalue at which a stepper is stable."""
+    limited = newmark.is_limited(stepper.beta, stepper.gamma)
+    return 2 / (stepper.gamma - 2 * stepper.beta) if limited else math.inf
+
+
 class GeneralizedAlpha(Stepper):
     """The default stepper: of second order, and stable for any time step.
 
@@ -81,9 +87,9 @@ def stable_dt(space: Space) -> float:
 
 def check_stability(space: Space, stepper: Stepper, dt: float) -> None:
     """Refuse a time step at which the stepper would blow up."""
-    if not newmark.is_limited(stepper.beta, stepper.gamma):
+    if (bound := stability_bound(stepper)) == math.inf:
         return
-    limit = stable_dt(space) / math.sqrt(2 * stepper.gamma - 4 * stepper.beta)
+    limit = math.sqrt(bound / space._algebra.top_eigenvalue)
     if dt > limit * (1 + 1e-9):
         raise ValueError(
             f"dt = {dt:.6g} is unstable for {type(stepper).__name__}, whose limit on this space is "

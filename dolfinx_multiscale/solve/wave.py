@@ -20,6 +20,7 @@ from dolfinx_multiscale.mesh.points import as_points
 from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.model.sources import AnySource
 from dolfinx_multiscale.solve.loads import Loads
+from dolfinx_multiscale.solve.moments import traces_by_moments
 from dolfinx_multiscale.solve.series import series_path, time_series
 from dolfinx_multiscale.solve.stepper import (
     GeneralizedAlpha,
@@ -256,9 +257,12 @@ def solve_shots(
         if shared:
             stack.enter_context(collective(comm))
         stack.enter_context(one_blas_thread())
-        bar = stack.enter_context(progress(comm, "Time steps", run.steps + 1))
-        if end > begin:
-            for step, motion in enumerate(run.motions(slice(begin, end))):
+        mine = slice(begin, end)
+        plain = shared and not (run.algebra.damped or space._basis.nodal or np.any(run.start))
+        given = run.algebra, run.stepper, run.dt, run.loads, mine, run.sampling
+        if end > begin and not (plain and traces_by_moments(*given, traces)):
+            bar = stack.enter_context(progress(comm, "Time steps", run.steps + 1))
+            for step, motion in enumerate(run.motions(mine)):
                 traces[:, step] = (run.sampling @ motion.u).T
                 bar.update()
             run.energy(motion, run.steps)

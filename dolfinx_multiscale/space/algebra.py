@@ -48,6 +48,7 @@ class Algebra(ABC):
         rows: The global numbers of the rows that this rank holds, in their order here.
         replicated: Whether every rank holds all rows. If not, all methods are collective.
         damped: Whether there is a damping matrix.
+        entries: The number of entries of the stiffness matrix.
     """
 
     rows: Ints
@@ -56,15 +57,16 @@ class Algebra(ABC):
     def __init__(self, comm: MPI.Comm, operators: dict[str, PETSc.Mat]) -> None:
         self.comm, self.operators = comm, operators
         self.damped = "damping" in operators
+        self.entries = operators["stiffness"].getInfo()["nz_used"]
         self.range = slice(*operators["mass"].getOwnershipRange())
 
-    @abstractmethod
     def held(self, owned: Floats) -> Floats:
         """From the rows that PETSc's layout gives this rank to those held here. Collective."""
+        return np.array(owned, order="C")
 
-    @abstractmethod
     def owned(self, held: Floats) -> Floats:
         """The inverse of :meth:`held`."""
+        return held
 
     @abstractmethod
     def multiply(self, name: str, x: Floats, out: Floats) -> Floats:
@@ -99,7 +101,11 @@ class Algebra(ABC):
 
     @functools.cached_property
     def top_eigenvalue(self) -> float:
-        """The largest eigenvalue of stiffness over mass, by Lanczos, erring upward."""
+        """The largest eigenvalue of stiffness over mass, to rounding or erring upward."""
+        return self.estimate_top(1e-13)
+
+    def estimate_top(self, tolerance: float) -> float:
+        """That eigenvalue by Lanczos, once ten more steps add less than this share to it."""
         q: Floats = (np.sin(1.0 + self.rows * 12.9898) * 43758.5453 % 1 - 0.5)[:, None]
         mq, previous = self.product("mass", q), np.zeros(q.shape)
         diagonal: list[float] = []
@@ -114,11 +120,32 @@ class Algebra(ABC):
             exhausted = size <= 1e-12 * max(diagonal)
             if step % 10 == 0 or exhausted:
                 estimates.append(scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:])[-1])
-                if exhausted or (step > 10 and estimates[-1] <= estimates[-2] * (1 + 1e-13)):
+                if exhausted or (step > 10 and estimates[-1] <= estimates[-2] * (1 + tolerance)):
                     return float(estimates[-1])
             beside.append(size)
         # At a dense top of the spectrum the error falls as 1 / step^2; this adds three times it.
         return float(2 * estimates[-1] - estimates[len(estimates) // 2 - 1])
+
+
+class Modes(Algebra):
+    """Uncoupled modes of unit mass, on one rank."""
+
+    replicated, damped = True, False
+
+    def __init__(self, eigenvalues: Floats) -> None:
+        self._diagonals = {
+            "mass": np.ones((len(eigenvalues), 1)),
+            "stiffness": eigenvalues[:, None],
+        }
+
+    def multiply(self, name: str, x: Floats, out: Floats) -> Floats:
+        """The product with a diagonal."""
+        return np.multiply(self._diagonals[name], x, out=out)
+
+    def solver(self, **weights: float) -> Solver:
+        """The division by a diagonal."""
+        diagonal = sum(weight * self._diagonals[name] for name, weight in weights.items())
+        return lambda rhs: np.divide(rhs, diagonal, out=rhs)
 
 
 class _Banded(Algebra):
@@ -198,12 +225,6 @@ class _Distributed(Algebra):
         super().__init__(comm, operators)
         self.rows = np.arange(self.range.start, self.range.stop)
         self._options, self._nodal, self._native = options, nodal, native
-
-    def held(self, owned: Floats) -> Floats:
-        return np.array(owned, order="C")
-
-    def owned(self, held: Floats) -> Floats:
-        return held
 
     def multiply(self, name: str, x: Floats, out: Floats) -> Floats:
         if x.shape[1] == 1:
