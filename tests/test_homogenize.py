@@ -158,6 +158,12 @@ def test_pores_count_in_the_volume():
 def test_a_cell_that_is_cut_through_is_refused():
     with pytest.raises(ValueError, match=r"does not reach across it in the direction \(-?1, 0\)"):
         dms.homogenize(carved("triangle", 10, lambda x: np.abs(x[0] - 0.5) > 0.1), rough)
+    # A staircase of pores that winds once round each axis.
+    solid = np.ones((12, 12), bool)
+    solid[3, :4] = solid[3, 9:] = solid[:4, 3] = solid[7:, 3] = solid[7, 3:10] = solid[3:8, 9] = 0
+    slanted = carved("quadrilateral", 12, lambda x: solid[*(12 * x[::-1]).astype(int)])
+    with pytest.raises(ValueError, match=r"direction \(-?0\.707"):
+        dms.homogenize(slanted, rough)
 
 
 def test_a_two_scale_is_laid_across_the_cell():

@@ -51,7 +51,7 @@ def transfer(problem: Problem, s: Expr, psi: Expr, v: Expr) -> ufl.Form:
 def spline_load(problem: Problem, s: Expr, c: Expr, phi: Expr, v: Expr) -> ufl.Form:
     """``-c Laplace Phi``, weakly. Free sides allow slow modes, which ``s Phi`` brings in."""
     flux = c * ufl.inner(ufl.grad(phi), ufl.grad(v))
-    return (flux if problem.clamped else flux + s * phi * v) * problem.dx
+    return (flux if problem.is_clamped() else flux + s * phi * v) * problem.dx
 
 
 def weight_problem(problem: Problem, w: Expr, v: Expr) -> tuple[ufl.Form, ufl.Form]:

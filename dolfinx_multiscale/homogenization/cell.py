@@ -180,7 +180,8 @@ def homogenize(
     for i, j in itertools.combinations_with_replacement(range(d), 2):
         a0[i, j] = a0[j, i] = work.mean(form, (i, j), chi[i], chi[j])
     values, directions = np.linalg.eigh(a0)
-    if values[0] <= 1e-20 * work.mean(work.form(dot(a * e[0], e[0])), (0,)):
+    arithmetic = work.mean(form, (0, 0), *2 * [fem.Function(V)])
+    if values[0] <= max(1e-15 * values[-1], 1e-20 * arithmetic):
         raise ValueError(
             "The solid part of cell does not reach across it in the direction "
             f"{checks.position(directions[:, 0])}, so no wave travels that way."

@@ -139,7 +139,7 @@ def add_symmetrized(
     halves: Blocks, begin: int, unions: Lists, pattern: Lists, values: Floats
 ) -> None:
     """Add ``G + G^T`` of :func:`project` to a CSR matrix whose pattern holds its nonzeros."""
-    position = np.empty(len(pattern.start), np.int64)
+    position = np.zeros(len(pattern.start), np.int64)
     for i in range(len(halves.rows)):
         own, half = entries(unions, begin + i), block(halves, i)
         for a in range(len(own)):

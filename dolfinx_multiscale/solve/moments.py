@@ -20,7 +20,8 @@ from dolfinx_multiscale.kernels.band import chebyshev_step
 from dolfinx_multiscale.model.sources import Signal
 from dolfinx_multiscale.solve.loads import Loads, sample
 from dolfinx_multiscale.solve.stepper import Stepper, march, stability_bound
-from dolfinx_multiscale.space.algebra import Algebra, Modes
+from dolfinx_multiscale.space.algebra import Algebra
+from dolfinx_multiscale.space.solvers import Solver
 
 # Of the expansion, for each thousand steps: just above the rounding errors of the stepper.
 _TOLERANCE = 1e-13
@@ -29,6 +30,25 @@ _LEAST_WORK = 2000
 _MOST_COEFFICIENTS = 1 << 24
 # The shift times the highest eigenvalue. It stretches the low modes, which set the degree.
 _STRETCH = 0.5
+
+
+class _Modes(Algebra):
+    """Uncoupled modes of unit mass, on one rank."""
+
+    replicated, damped = True, False
+
+    def __init__(self, eigenvalues: Floats) -> None:
+        self._diagonals = {
+            "mass": np.ones((len(eigenvalues), 1)),
+            "stiffness": eigenvalues[:, None],
+        }
+
+    def multiply(self, name: str, x: Floats, out: Floats) -> Floats:
+        return np.multiply(self._diagonals[name], x, out=out)
+
+    def solver(self, **weights: float) -> Solver:
+        diagonal = sum(weight * self._diagonals[name] for name, weight in weights.items())
+        return lambda rhs: np.divide(rhs, diagonal, out=rhs)
 
 
 def _expansion(
@@ -42,15 +62,13 @@ def _expansion(
         out += [sample(signal, t) for signal in signals]
 
     rest = np.zeros((nodes, len(signals)))
-    motions = march(Modes(eigenvalues), stepper, dt, steps, rest, rest, add_load)
+    motions = march(_Modes(eigenvalues), stepper, dt, steps, rest, rest, add_load)
     values = np.stack([motion.u.T * (1 + _STRETCH * eigenvalues / top) for motion in motions], 1)
     series = scipy.fft.dct(values, axis=2) / nodes
     series[:, :, 0] /= 2
     sizes = np.abs(series).max(axis=1)
-    counts = (sizes > _TOLERANCE * (1 + steps / 1000) * sizes.max(axis=1, keepdims=True)).any(
-        axis=0
-    )
-    return series[:, :, : np.flatnonzero(counts).max(initial=0) + 1]
+    noise = _TOLERANCE * (1 + steps / 1000) * sizes.max(axis=1, keepdims=True)
+    return series[:, :, : np.nonzero(sizes > noise)[1].max(initial=0) + 1]
 
 
 def _moments(
@@ -107,8 +125,8 @@ def traces_by_moments(
 
     # The moments are symmetric in sources and receivers, so the fewer of them are sent out.
     swapped = receivers < len(run_of)
-    moments = _moments(algebra, top, count, *((sampling, profiles)[:: -1 if swapped else 1]))
-    if moments is None:
+    left, right = (profiles, sampling) if swapped else (sampling, profiles)
+    if (moments := _moments(algebra, top, count, left, right)) is None:
         return False
     traces[:] = 0.0
     for term, (run, signal) in enumerate(zip(run_of, signal_of)):

@@ -127,27 +127,6 @@ class Algebra(ABC):
         return float(2 * estimates[-1] - estimates[len(estimates) // 2 - 1])
 
 
-class Modes(Algebra):
-    """Uncoupled modes of unit mass, on one rank."""
-
-    replicated, damped = True, False
-
-    def __init__(self, eigenvalues: Floats) -> None:
-        self._diagonals = {
-            "mass": np.ones((len(eigenvalues), 1)),
-            "stiffness": eigenvalues[:, None],
-        }
-
-    def multiply(self, name: str, x: Floats, out: Floats) -> Floats:
-        """The product with a diagonal."""
-        return np.multiply(self._diagonals[name], x, out=out)
-
-    def solver(self, **weights: float) -> Solver:
-        """The division by a diagonal."""
-        diagonal = sum(weight * self._diagonals[name] for name, weight in weights.items())
-        return lambda rhs: np.divide(rhs, diagonal, out=rhs)
-
-
 class _Banded(Algebra):
     replicated = True
 

@@ -29,7 +29,6 @@ class Problem:
         master: For each owned dof, the global dof that stands for it and its periodic images.
         fixed: For each owned dof, whether ``u = 0`` there.
         floating: Whether no dof is fixed, so that constants have no stiffness.
-        clamped: Whether ``u = 0`` all round.
         impedance, ds: The DG0 impedance and the measure of the absorbing part, or ``None``.
     """
 
@@ -65,9 +64,6 @@ class Problem:
         fixed[dofs[dofs < owned]] = True
         self.master, self.fixed = identify(V, self.axes, fixed)
         self.floating = not self.comm.allreduce(int(fixed.sum()))
-        self.clamped = not self.comm.allreduce(
-            len(np.setdiff1d(exterior_facets(mesh), self.dirichlet))
-        )
 
         self.impedance = self.ds = None
         if boundary and boundary.absorbing is not None:
@@ -76,6 +72,11 @@ class Problem:
             self.impedance = impedance(mesh, self.absorbing, a_mean, density_mean, window)
             tags = dmesh.meshtags(mesh, d - 1, self.absorbing, 1)
             self.ds = ufl.ds(1, domain=mesh, subdomain_data=tags)
+
+    def is_clamped(self) -> bool:
+        """Whether ``u = 0`` all round. Collective."""
+        others = np.setdiff1d(exterior_facets(self.mesh), self.dirichlet)
+        return not self.comm.allreduce(len(others))
 
     def stiffness(self, u: Expr, v: Expr) -> ufl.Form:
         """The form of ``-div(a grad u)``."""
