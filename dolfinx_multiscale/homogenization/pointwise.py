@@ -21,7 +21,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 from dolfinx_multiscale.common import checks, geometry
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.homogenization.nearby import Nearby
-from dolfinx_multiscale.model.fields import Field, call_field
+from dolfinx_multiscale.model.fields import Field, call_field, check_shape, holds_ufl
 from dolfinx_multiscale.model.media import TwoScale
 
 _OPERATORS: dict[str, Callable[..., Any]] = {
@@ -97,9 +97,7 @@ class Pointwise:
                 f"{self.name} must be a TwoScale, a number, a UFL expression, a fem.Function or a "
                 f"callable f(x), but is of type {type(field).__name__}."
             )
-        rows = field if isinstance(field, list | tuple) else []
-        entries = [e for row in rows for e in (row if isinstance(row, list | tuple) else [row])]
-        if any(isinstance(entry, Expr) for entry in entries):
+        if holds_ufl(field):
             return ufl.as_tensor(field)
         array = checks.real_array(self.name, field)
         return (
@@ -107,13 +105,7 @@ class Pointwise:
         )
 
     def _checked(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        d = self._d
-        if shape != () and not (self._matrix and shape == (d, d)):
-            wanted = f"a scalar or a {d} by {d} matrix" if self._matrix else "a scalar"
-            raise ValueError(
-                f"{self.name} must be {wanted}, but has shape {shape}. "
-                "An array of pixels becomes a field through raster()."
-            )
+        check_shape(self.name, shape, self._d, self._matrix)
         return shape
 
     def _check_nodes(self, entry: Expr) -> None:

@@ -24,7 +24,7 @@ from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.space.elements import element_matrices
 from dolfinx_multiscale.space.problem import Problem
 from dolfinx_multiscale.space.prolongation import CellBasis, galerkin_space
-from dolfinx_multiscale.space.space import Space
+from dolfinx_multiscale.space.space import Space, check_space
 
 _HMMS: dict[str, Any] = {kind.name: kind for kind in (FiniteElementHMM, FiniteDifferenceHMM)}
 
@@ -59,7 +59,7 @@ def save_space(path: str | os.PathLike[str], space: Space) -> None:
         space: Any space but one of plain finite elements.
     """
     target = _as_path(path)
-    checks.instance("space", space, Space, "a space, such as lod_space() returns")
+    check_space(space)
     problem, basis = space._problem, space._basis
     mesh = problem.mesh
     shared = {"box": np.array(geometry.bounding_box(mesh))}

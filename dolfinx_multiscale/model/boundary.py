@@ -104,10 +104,8 @@ def _select(name: str, part: Part | None, mesh: Mesh, exterior: Ints) -> Ints:
     if part is None:
         return exterior[:0]
     if not callable(part):
-        tags, values = (
-            part[0],
-            np.ravel(list(part[1]) if isinstance(part[1], Iterable) else part[1]),
-        )
+        tags, named = part
+        values = np.ravel(list(named) if isinstance(named, Iterable) else named)
         present = check_tags(f"The facet tags of {name}", tags, mesh, mesh.topology.dim - 1)
         if len(values) == 0 or not np.isin(values, present).all():
             raise ValueError(

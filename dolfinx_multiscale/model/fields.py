@@ -74,13 +74,7 @@ class Quadrature:
     def field(self, name: str, field: Field, matrix: bool = False) -> Expr:
         """A field as UFL: a scalar, or with ``matrix`` also a square matrix. Collective."""
         value = self._as_ufl(name, field)
-        d = self.mesh.geometry.dim
-        if value.ufl_shape != () and not (matrix and value.ufl_shape == (d, d)):
-            wanted = f"a scalar or a {d} by {d} matrix" if matrix else "a scalar"
-            raise ValueError(
-                f"{name} must be {wanted}, but has shape {value.ufl_shape}. "
-                "An array of pixels becomes a field through raster()."
-            )
+        check_shape(name, value.ufl_shape, self.mesh.geometry.dim, matrix)
         if not all(np.array_equal(points, self.points) for points in _quadrature_points(value)):
             raise ValueError(
                 f"{name} is on a quadrature element with other points than the rule of degree "
@@ -146,7 +140,7 @@ class Quadrature:
     def _as_ufl(self, name: str, field: Any) -> Expr:
         if isinstance(field, TwoScale):
             field = field.resolved(self.mesh)
-        if isinstance(field, list | tuple) and _holds_ufl(field):
+        if isinstance(field, list | tuple) and holds_ufl(field):
             field = ufl.as_tensor(field)
         if isinstance(field, ufl.Form | ufl.classes.Condition):
             raise TypeError(
@@ -173,10 +167,9 @@ class Quadrature:
         """Whether a field's own array lists its values by cell, or by point of this rule."""
         if not isinstance(value, fem.Function):
             return False
-        V = value.function_space
-        points = V.element.interpolation_points if V.ufl_element().is_quadrature else ()
-        listed = _is_dg0(value) or np.array_equal(points, self.points)
-        return listed and V.dofmap.bs == np.prod(value.ufl_shape)
+        on_rule = any(np.array_equal(points, self.points) for points in _quadrature_points(value))
+        plain = value.function_space.dofmap.bs == np.prod(value.ufl_shape)
+        return plain and (on_rule or _is_dg0(value))
 
     def samples(self, value: Expr) -> Iterator[tuple[Ints, Floats]]:
         """Chunks of owned cells, each with values as ``(cell, point, *shape)``."""
@@ -219,10 +212,21 @@ def _quadrature_points(value: Expr) -> list[Floats]:
     return [V.element.interpolation_points for V in spaces if V.ufl_element().is_quadrature]
 
 
-def _holds_ufl(nested: Any) -> bool:
+def holds_ufl(nested: Any) -> bool:
+    """Whether there is a UFL expression in nested lists."""
     if isinstance(nested, list | tuple):
-        return any(_holds_ufl(entry) for entry in nested)
+        return any(holds_ufl(entry) for entry in nested)
     return isinstance(nested, Expr)
+
+
+def check_shape(name: str, shape: tuple[int, ...], d: int, matrix: bool) -> None:
+    """Refuse a field that is no scalar, nor with ``matrix`` a square matrix."""
+    if shape != () and not (matrix and shape == (d, d)):
+        wanted = f"a scalar or a {d} by {d} matrix" if matrix else "a scalar"
+        raise ValueError(
+            f"{name} must be {wanted}, but has shape {shape}. "
+            "An array of pixels becomes a field through raster()."
+        )
 
 
 def check_domain(name: str, value: Expr, mesh: Mesh) -> None:
@@ -308,11 +312,11 @@ def interpolate(name: str, field: Field, V: fem.FunctionSpace, options: Options)
             if values.ndim > 1:
                 raise ValueError(f"{name} must be a scalar, but has shape {values.shape[1:]}.")
         function.x.array[:] = values
+        function.x.scatter_forward()
     else:
         if isinstance(field, Expr) and _quadrature_points(field):
             raise ValueError(f"{name} is needed at nodes, but is on a quadrature element. {_NODAL}")
         set_to_means(function, Quadrature(mesh, 1, options).field(name, field), options)
-    function.x.scatter_forward()
     with collective(mesh.comm):
         if fault := _find_infinite(function.x.array):
             at = checks.position(V.tabulate_dof_coordinates()[fault[0], : mesh.geometry.dim])

@@ -54,10 +54,8 @@ class TwoScale:
         return ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
 
     def _warn_if_unresolved(self, name: str, mesh: Mesh, degree: int) -> None:
-        x, y = (
-            ufl.SpatialCoordinate(mesh),
-            [fem.Constant(mesh, 0.0) for _ in range(mesh.geometry.dim)],
-        )
+        x = ufl.SpatialCoordinate(mesh)
+        y = [fem.Constant(mesh, 0.0) for _ in range(mesh.geometry.dim)]
         used = ufl.algorithms.analysis.extract_constants(self.at(x, ufl.as_vector(y)))
         fast = [any(constant is entry for constant in used) for entry in y]
         periods = geometry.mean_widths(mesh) * fast / self.epsilon

@@ -13,7 +13,7 @@ from dolfinx_multiscale.common.parallel import petsc_comm
 from dolfinx_multiscale.common.work import one_blas_thread
 from dolfinx_multiscale.space import matrices
 from dolfinx_multiscale.space.solvers import ready_ksp
-from dolfinx_multiscale.space.space import Space
+from dolfinx_multiscale.space.space import Space, check_space
 
 
 def eigenmodes(space: Space, n: int) -> tuple[Floats, list[fem.Function]]:
@@ -25,7 +25,7 @@ def eigenmodes(space: Space, n: int) -> tuple[Floats, list[fem.Function]]:
         The eigenvalues ``lambda``, which are squares of angular frequencies, in ascending order;
         and their modes, orthonormal in the mass matrix.
     """
-    checks.instance("space", space, Space, "a space, such as lod_space() returns")
+    check_space(space)
     if checks.integer("n", n, 1) > space.dim:
         raise ValueError(f"n must be at most the space's dim = {space.dim}, but is {n}.")
     comm = petsc_comm(space.function_space.mesh.comm)

@@ -3,13 +3,12 @@
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_multiscale.common import checks
 from dolfinx_multiscale.common.parallel import petsc_comm
 from dolfinx_multiscale.common.work import one_blas_thread
 from dolfinx_multiscale.model.sources import AnySource
 from dolfinx_multiscale.solve.loads import Loads
 from dolfinx_multiscale.space.algebra import solve_stiffness
-from dolfinx_multiscale.space.space import Space
+from dolfinx_multiscale.space.space import Space, check_space
 
 
 def solve_static(space: Space, source: AnySource) -> fem.Function:
@@ -22,7 +21,7 @@ def solve_static(space: Space, source: AnySource) -> fem.Function:
         space: Any space.
         source: As for :func:`solve_wave`. Signals are read at ``t = 0``.
     """
-    checks.instance("space", space, Space, "a space, such as lod_space() returns")
+    check_space(space)
     petsc_comm(space.function_space.mesh.comm)
     with one_blas_thread():
         algebra = space._algebra

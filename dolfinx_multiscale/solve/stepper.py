@@ -21,7 +21,7 @@ from dolfinx_multiscale.common import checks
 from dolfinx_multiscale.common.arrays import Floats, aligned
 from dolfinx_multiscale.kernels import newmark
 from dolfinx_multiscale.space.algebra import Algebra
-from dolfinx_multiscale.space.space import Space
+from dolfinx_multiscale.space.space import Space, check_space
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Leapfrog(Newmark):
 
 def stable_dt(space: Space) -> float:
     """The largest time step at which :class:`Leapfrog` is stable on a space. Collective."""
-    checks.instance("space", space, Space, "a space, such as lod_space() returns")
+    check_space(space)
     return 2 / math.sqrt(space._algebra.top_eigenvalue)
 
 

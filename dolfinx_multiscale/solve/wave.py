@@ -29,7 +29,7 @@ from dolfinx_multiscale.solve.stepper import (
     check_stability,
     march,
 )
-from dolfinx_multiscale.space.space import Space
+from dolfinx_multiscale.space.space import Space, check_space
 
 
 class _Run:
@@ -47,7 +47,7 @@ class _Run:
         projection: str,
         receivers: npt.ArrayLike | None = None,
     ) -> None:
-        checks.instance("space", space, Space, "a space, such as lod_space() returns")
+        check_space(space)
         dt = checks.positive("dt", dt)
         if (t_end := checks.real("t_end", t_end)) < 0:
             raise ValueError(f"t_end must be 0 or more, but is {t_end}.")

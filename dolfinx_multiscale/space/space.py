@@ -211,3 +211,8 @@ class Space:
     def _constant(self) -> Floats | None:
         """The column of the function 1, if no boundary holds the solution."""
         return self._project("1", 1.0, "l2") if self._problem.floating else None
+
+
+def check_space(space: object) -> None:
+    """Refuse anything but a space."""
+    checks.instance("space", space, Space, "a space, such as lod_space() returns")
