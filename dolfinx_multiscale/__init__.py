@@ -9,13 +9,13 @@ from dolfinx_multiscale.bases.global_fields import global_field_space
 from dolfinx_multiscale.bases.harmonic import cordes_parameter, harmonic_coordinates, harmonic_space
 from dolfinx_multiscale.bases.lod import lod_space
 from dolfinx_multiscale.bases.msfem import msfem_space
+from dolfinx_multiscale.hmm.fd_hmm import fd_hmm_space
+from dolfinx_multiscale.hmm.fe_hmm import fe_hmm_space
+from dolfinx_multiscale.hmm.macro import HMMSpace
 from dolfinx_multiscale.homogenization.cell import homogenize
 from dolfinx_multiscale.homogenization.effective import EffectiveMedium
-from dolfinx_multiscale.homogenization.fd_hmm import fd_hmm_space
-from dolfinx_multiscale.homogenization.fe_hmm import fe_hmm_space
 from dolfinx_multiscale.homogenization.fourier import grid_function, solve_dispersive
-from dolfinx_multiscale.homogenization.macro import HMMSpace
-from dolfinx_multiscale.homogenization.oscillations import well_prepared
+from dolfinx_multiscale.homogenization.prepared import well_prepared
 from dolfinx_multiscale.io.plot import plot
 from dolfinx_multiscale.io.store import load_space, save_space
 from dolfinx_multiscale.mesh.pair import MeshPair

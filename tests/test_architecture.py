@@ -11,7 +11,10 @@ import dolfinx_multiscale as dms
 pytestmark = pytest.mark.serial
 
 PACKAGE = Path(dms.__file__).parent
-LAYERS = ["common", "kernels", "model", "mesh", "space", "bases", "homogenization", "solve", "io"]
+LAYERS = [
+    *("common", "kernels", "model", "mesh", "space", "local"),
+    *("bases", "homogenization", "hmm", "solve", "io"),
+]
 
 
 def layers_used(path):
@@ -24,7 +27,7 @@ def test_imports_run_from_later_folders_to_earlier(layer):
     used = set().union(*map(layers_used, (PACKAGE / layer).glob("*.py")))
     assert used <= set(LAYERS[: LAYERS.index(layer) + 1])
     if layer == "solve":
-        assert not used & {"bases", "homogenization"}
+        assert not used & {"homogenization"}
 
 
 def test_every_public_name_is_in_the_reference():

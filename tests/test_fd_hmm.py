@@ -8,7 +8,7 @@ from scipy.integrate import quad
 from two_scale import SINE_A0, SMOOTH_A0, TAU, by_node, layers, shown, sine, smooth
 
 import dolfinx_multiscale as dms
-from dolfinx_multiscale.homogenization.micro_waves import averaging_kernel
+from dolfinx_multiscale.hmm.micro_waves import averaging_kernel
 
 
 @pytest.mark.parametrize(("p", "q"), [(5, 6), (9, 9)])

@@ -1,1 +1,1 @@
-"""Multiscale bases for media without scale separation, one module a method."""
+"""The multiscale bases, one method to a module."""

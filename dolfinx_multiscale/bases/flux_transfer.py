@@ -21,23 +21,23 @@ from dolfinx import fem
 from scipy.spatial import KDTree
 from ufl.core.expr import Expr
 
-from dolfinx_multiscale.bases.condensation import CondensedCells, Nodes
-from dolfinx_multiscale.bases.cost import require_room
-from dolfinx_multiscale.bases.independence import independent_space
-from dolfinx_multiscale.bases.splines import spline_grid, web_splines
 from dolfinx_multiscale.common import checks
 from dolfinx_multiscale.common.arrays import Floats, Ints
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import gather_all
 from dolfinx_multiscale.kernels.blocks import Lists
 from dolfinx_multiscale.kernels.patches import Patches
+from dolfinx_multiscale.local.condensation import CondensedCells, Nodes
+from dolfinx_multiscale.local.cost import require_room
+from dolfinx_multiscale.local.elements import apply, element_matrices
+from dolfinx_multiscale.local.independence import independent_space
+from dolfinx_multiscale.local.splines import spline_grid, web_splines
 from dolfinx_multiscale.mesh.coarse import Grid
 from dolfinx_multiscale.mesh.halo import Halo
 from dolfinx_multiscale.mesh.pair import MeshPair, check_pair
 from dolfinx_multiscale.model.boundary import Boundary
 from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.space.columns import Columns
-from dolfinx_multiscale.space.elements import apply, element_matrices
 from dolfinx_multiscale.space.fem import steady_solver
 from dolfinx_multiscale.space.problem import Problem
 from dolfinx_multiscale.space.space import Space

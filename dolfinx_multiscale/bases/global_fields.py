@@ -13,12 +13,12 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.bases.harmonic import solve_coordinates
-from dolfinx_multiscale.bases.independence import independent_space
-from dolfinx_multiscale.bases.pieces import in_pieces
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import Route, reduce_all
 from dolfinx_multiscale.kernels.blocks import from_rows
+from dolfinx_multiscale.local.independence import independent_space
+from dolfinx_multiscale.local.pieces import in_pieces
 from dolfinx_multiscale.mesh.hats import Hats
 from dolfinx_multiscale.mesh.pair import MeshPair, check_pair
 from dolfinx_multiscale.model.boundary import Boundary

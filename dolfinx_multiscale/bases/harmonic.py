@@ -15,13 +15,13 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from dolfinx_multiscale.bases.independence import independent_space
-from dolfinx_multiscale.bases.pieces import in_pieces
-from dolfinx_multiscale.bases.splines import spline_grid, web_splines
 from dolfinx_multiscale.common import checks, geometry
 from dolfinx_multiscale.common.arrays import Floats, Ints
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import collective
+from dolfinx_multiscale.local.independence import independent_space
+from dolfinx_multiscale.local.pieces import in_pieces
+from dolfinx_multiscale.local.splines import spline_grid, web_splines
 from dolfinx_multiscale.mesh.hats import Hats
 from dolfinx_multiscale.mesh.pair import MeshPair, check_pair, hat_values
 from dolfinx_multiscale.mesh.points import locate

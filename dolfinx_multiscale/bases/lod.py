@@ -14,24 +14,25 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from dolfinx_multiscale.bases.condensation import CondensedCells, Nodes
-from dolfinx_multiscale.bases.constraints import Springs, Traces, averaged_moments
-from dolfinx_multiscale.bases.cost import require_room
-from dolfinx_multiscale.bases.independence import independent_space
 from dolfinx_multiscale.common import checks
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists
 from dolfinx_multiscale.kernels.patches import Patches
+from dolfinx_multiscale.local.condensation import CondensedCells, Nodes
+from dolfinx_multiscale.local.constraints import Springs, Traces, averaged_moments
+from dolfinx_multiscale.local.cost import require_room
+from dolfinx_multiscale.local.elements import apply, element_matrices, inner
+from dolfinx_multiscale.local.galerkin import galerkin_space
+from dolfinx_multiscale.local.independence import independent_space
 from dolfinx_multiscale.mesh.halo import Halo
 from dolfinx_multiscale.mesh.hats import Hats
 from dolfinx_multiscale.mesh.pair import MeshPair, check_pair
 from dolfinx_multiscale.model.boundary import Boundary
 from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.space.columns import Columns
-from dolfinx_multiscale.space.elements import apply, element_matrices, inner
 from dolfinx_multiscale.space.problem import Problem
-from dolfinx_multiscale.space.prolongation import CellBasis, galerkin_space
+from dolfinx_multiscale.space.prolongation import CellBasis
 from dolfinx_multiscale.space.space import Space
 
 

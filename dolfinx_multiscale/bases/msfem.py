@@ -13,23 +13,24 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from dolfinx_multiscale.bases.condensation import CondensedCells, Nodes
 from dolfinx_multiscale.bases.global_fields import ROUNDING, field_in_rows
-from dolfinx_multiscale.bases.independence import independent_space
-from dolfinx_multiscale.bases.pieces import in_pieces
 from dolfinx_multiscale.common.arrays import Bools, Floats, Ints
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import reduce_all
 from dolfinx_multiscale.kernels.blocks import Blocks
+from dolfinx_multiscale.local.condensation import CondensedCells, Nodes
+from dolfinx_multiscale.local.elements import element_matrices
+from dolfinx_multiscale.local.galerkin import galerkin_space
+from dolfinx_multiscale.local.independence import independent_space
+from dolfinx_multiscale.local.pieces import in_pieces
 from dolfinx_multiscale.mesh.halo import Halo
 from dolfinx_multiscale.mesh.hats import Hats
 from dolfinx_multiscale.mesh.pair import MeshPair, check_pair
 from dolfinx_multiscale.model.boundary import Boundary, exterior_facets
 from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.space.columns import Columns
-from dolfinx_multiscale.space.elements import element_matrices
 from dolfinx_multiscale.space.problem import Problem
-from dolfinx_multiscale.space.prolongation import CellBasis, galerkin_space
+from dolfinx_multiscale.space.prolongation import CellBasis
 from dolfinx_multiscale.space.space import Space
 
 

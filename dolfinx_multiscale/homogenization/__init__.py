@@ -1,1 +1,1 @@
-"""Methods for media with scale separation."""
+"""Periodic cell problems, dispersion, and the effective equation."""

@@ -15,7 +15,7 @@ from dolfinx_multiscale.common import checks, geometry
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import collective
-from dolfinx_multiscale.homogenization.nearby import Nearby, check_nodal, smooth_gradient
+from dolfinx_multiscale.mesh.nearby import Nearby, check_nodal, smooth_gradient
 from dolfinx_multiscale.model.fields import Field, find_indefinite, interpolate
 
 

@@ -12,18 +12,19 @@ from dolfinx_multiscale.common import checks, geometry
 from dolfinx_multiscale.common.arrays import Floats, Ints, lexicographic_order
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import collective
-from dolfinx_multiscale.homogenization.fd_hmm import FiniteDifferenceHMM
-from dolfinx_multiscale.homogenization.fe_hmm import FiniteElementHMM
-from dolfinx_multiscale.homogenization.macro import HMMSpace
+from dolfinx_multiscale.hmm.fd_hmm import FiniteDifferenceHMM
+from dolfinx_multiscale.hmm.fe_hmm import FiniteElementHMM
+from dolfinx_multiscale.hmm.macro import HMMSpace
 from dolfinx_multiscale.io import fingerprints
 from dolfinx_multiscale.io.records import Arrays, Reader, write_records
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists
+from dolfinx_multiscale.local.elements import element_matrices
+from dolfinx_multiscale.local.galerkin import galerkin_space
 from dolfinx_multiscale.mesh.pair import MeshPair
 from dolfinx_multiscale.model.boundary import Boundary
 from dolfinx_multiscale.model.fields import Field
-from dolfinx_multiscale.space.elements import element_matrices
 from dolfinx_multiscale.space.problem import Problem
-from dolfinx_multiscale.space.prolongation import CellBasis, galerkin_space
+from dolfinx_multiscale.space.prolongation import CellBasis
 from dolfinx_multiscale.space.space import Space, check_space
 
 _HMMS: dict[str, Any] = {kind.name: kind for kind in (FiniteElementHMM, FiniteDifferenceHMM)}

@@ -1,4 +1,4 @@
-"""The prolongation layer: a basis stored by coarse cell, and the space that it spans."""
+"""The prolongation layer: a basis stored by coarse cell."""
 
 import functools
 from itertools import pairwise
@@ -15,9 +15,7 @@ from dolfinx_multiscale.kernels import galerkin, products
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists
 from dolfinx_multiscale.mesh.pair import MeshPair
 from dolfinx_multiscale.space import matrices
-from dolfinx_multiscale.space.elements import element_matrices
 from dolfinx_multiscale.space.problem import Problem
-from dolfinx_multiscale.space.space import Space
 
 
 class CellBasis:
@@ -133,20 +131,3 @@ class CellBasis:
             parts = comm.alltoall([rows[a:b] for a, b in pairwise(self._split)])
             rows = sum(parts[1:], parts[0])
         return matrices.from_owned_rows(comm, rows, len(self.points))
-
-
-def galerkin_space(
-    problem: Problem, basis: CellBasis, stiffness: Floats | None = None, mass: Floats | None = None
-) -> Space:
-    """The Galerkin space of a basis, from the element matrices that are at hand. Collective."""
-    layout, (u, v) = basis.pair._layout, problem.arguments()
-    projected = [
-        basis.galerkin(element_matrices(problem, layout, form(u, v)) if given is None else given)
-        for given, form in ((stiffness, problem.stiffness), (mass, problem.mass))
-    ]
-    if (form := problem.damping(u, v)) is not None:
-        damping = element_matrices(problem, layout, form)
-        touched = np.flatnonzero(damping.any(axis=1)[layout.elements.source])
-        cells = np.unique(np.searchsorted(layout.elements.start, touched, side="right") - 1)
-        projected.append(basis.galerkin(damping, cells))
-    return Space(problem, basis, *projected)

@@ -9,13 +9,13 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from dolfinx_multiscale.bases.condensation import CondensedCells, Nodes
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists
+from dolfinx_multiscale.local.condensation import CondensedCells, Nodes
+from dolfinx_multiscale.local.elements import apply, inner
 from dolfinx_multiscale.mesh.hats import Hats
 from dolfinx_multiscale.mesh.pair import MeshPair
 from dolfinx_multiscale.space.columns import Columns
-from dolfinx_multiscale.space.elements import apply, inner
 
 
 def averaged_moments(pair: MeshPair, hats: Hats, mass: Floats) -> Columns:

@@ -10,7 +10,7 @@ from dolfinx_multiscale.common import checks, geometry
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.parallel import collective, petsc_comm
 from dolfinx_multiscale.common.work import in_chunks
-from dolfinx_multiscale.homogenization.pointwise import Pointwise
+from dolfinx_multiscale.hmm.pointwise import Pointwise
 from dolfinx_multiscale.model.fields import Field, find_indefinite
 
 # A batch of sampling domains has about this many points, so its arrays stay in the cache.

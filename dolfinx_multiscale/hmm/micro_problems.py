@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfinx_multiscale.common.arrays import Floats, Ints, lattice
 from dolfinx_multiscale.common.options import Options
-from dolfinx_multiscale.homogenization.elements import unit_matrices
+from dolfinx_multiscale.hmm.elements import unit_matrices
 from dolfinx_multiscale.kernels.dissection import analyse, bisect
 from dolfinx_multiscale.kernels.sampling_domains import covariances, solve_domains
 from dolfinx_multiscale.mesh.periodic import match_faces

@@ -24,9 +24,9 @@ from dolfinx_multiscale.common.arrays import Floats, lattice
 from dolfinx_multiscale.common.memory import require_memory
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.work import thread_count
-from dolfinx_multiscale.homogenization.macro import HMMSpace, MacroProblem, Method, gradient_product
-from dolfinx_multiscale.homogenization.micro_problems import MicroProblems, micro_bytes, micro_ticks
-from dolfinx_multiscale.homogenization.sampling import Medium, SamplingDomains, side_by_side
+from dolfinx_multiscale.hmm.macro import HMMSpace, MacroProblem, Method, gradient_product
+from dolfinx_multiscale.hmm.micro_problems import MicroProblems, micro_bytes, micro_ticks
+from dolfinx_multiscale.hmm.sampling import Medium, SamplingDomains, side_by_side
 from dolfinx_multiscale.model.boundary import Boundary
 from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.space.fem import NodalBasis

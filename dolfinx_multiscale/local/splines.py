@@ -9,11 +9,11 @@ in two.
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_multiscale.bases.pieces import in_pieces
 from dolfinx_multiscale.common import geometry
 from dolfinx_multiscale.common.arrays import Floats, Ints, lattice
 from dolfinx_multiscale.common.parallel import reduce_all
 from dolfinx_multiscale.kernels.blocks import from_rows
+from dolfinx_multiscale.local.pieces import in_pieces
 from dolfinx_multiscale.mesh.coarse import Grid, volumes
 from dolfinx_multiscale.mesh.pair import MeshPair
 from dolfinx_multiscale.space.columns import Columns

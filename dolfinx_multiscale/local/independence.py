@@ -9,12 +9,13 @@ import scipy.sparse as sp
 from dolfinx_multiscale.common.arrays import Floats, Ints
 from dolfinx_multiscale.common.parallel import collective
 from dolfinx_multiscale.kernels.band import skipping_pivots
+from dolfinx_multiscale.local.galerkin import galerkin_space
 from dolfinx_multiscale.mesh.pair import MeshPair
 from dolfinx_multiscale.space import matrices
 from dolfinx_multiscale.space.algebra import narrowest_order
 from dolfinx_multiscale.space.columns import Columns
 from dolfinx_multiscale.space.problem import Problem
-from dolfinx_multiscale.space.prolongation import CellBasis, galerkin_space
+from dolfinx_multiscale.space.prolongation import CellBasis
 from dolfinx_multiscale.space.space import Space
 
 # A function is dropped if less of its squared norm than this is independent of the others.

@@ -20,7 +20,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 
 from dolfinx_multiscale.common import checks, geometry
 from dolfinx_multiscale.common.arrays import Floats
-from dolfinx_multiscale.homogenization.nearby import Nearby
+from dolfinx_multiscale.mesh.nearby import Nearby
 from dolfinx_multiscale.model.fields import Field, call_field, check_shape, holds_ufl
 from dolfinx_multiscale.model.media import TwoScale
 

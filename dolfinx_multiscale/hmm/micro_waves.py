@@ -20,8 +20,8 @@ from scipy.special import comb
 
 from dolfinx_multiscale.common.arrays import Floats, Ints, lattice
 from dolfinx_multiscale.common.options import Options
-from dolfinx_multiscale.homogenization.elements import unit_matrices
-from dolfinx_multiscale.homogenization.sampling import side_by_side
+from dolfinx_multiscale.hmm.elements import unit_matrices
+from dolfinx_multiscale.hmm.sampling import side_by_side
 from dolfinx_multiscale.kernels.micro_wave import average_waves
 
 # The orders (p, q) of the kernel, for short and for long times.

@@ -17,8 +17,8 @@ from ufl.core.expr import Expr
 from dolfinx_multiscale.common import checks, geometry
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.options import Options
-from dolfinx_multiscale.homogenization.oscillations import reconstruct
-from dolfinx_multiscale.homogenization.sampling import Medium, SamplingDomains, side_by_side
+from dolfinx_multiscale.hmm.reconstruction import reconstruct
+from dolfinx_multiscale.hmm.sampling import Medium, SamplingDomains, side_by_side
 from dolfinx_multiscale.mesh.periodic import identify, periodic_axes
 from dolfinx_multiscale.model.boundary import Boundary, select_facets
 from dolfinx_multiscale.model.fields import Quadrature

@@ -24,9 +24,9 @@ from dolfinx_multiscale.common.memory import require_memory
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import collective, gather_all, reduce_all
 from dolfinx_multiscale.common.work import thread_count
-from dolfinx_multiscale.homogenization.macro import HMMSpace, MacroProblem, Method
-from dolfinx_multiscale.homogenization.micro_waves import MicroWaves, speeds
-from dolfinx_multiscale.homogenization.sampling import Medium, SamplingDomains
+from dolfinx_multiscale.hmm.macro import HMMSpace, MacroProblem, Method
+from dolfinx_multiscale.hmm.micro_waves import MicroWaves, speeds
+from dolfinx_multiscale.hmm.sampling import Medium, SamplingDomains
 from dolfinx_multiscale.model.boundary import Boundary, facet_points
 from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.space import matrices

@@ -1,0 +1,1 @@
+"""The heterogeneous multiscale methods, and their sampling of the medium."""

@@ -1,0 +1,26 @@
+"""The space that a basis by coarse cell spans."""
+
+import numpy as np
+
+from dolfinx_multiscale.common.arrays import Floats
+from dolfinx_multiscale.local.elements import element_matrices
+from dolfinx_multiscale.space.problem import Problem
+from dolfinx_multiscale.space.prolongation import CellBasis
+from dolfinx_multiscale.space.space import Space
+
+
+def galerkin_space(
+    problem: Problem, basis: CellBasis, stiffness: Floats | None = None, mass: Floats | None = None
+) -> Space:
+    """The Galerkin space of a basis, from the element matrices that are at hand. Collective."""
+    layout, (u, v) = basis.pair._layout, problem.arguments()
+    projected = [
+        basis.galerkin(element_matrices(problem, layout, form(u, v)) if given is None else given)
+        for given, form in ((stiffness, problem.stiffness), (mass, problem.mass))
+    ]
+    if (form := problem.damping(u, v)) is not None:
+        damping = element_matrices(problem, layout, form)
+        touched = np.flatnonzero(damping.any(axis=1)[layout.elements.source])
+        cells = np.unique(np.searchsorted(layout.elements.start, touched, side="right") - 1)
+        projected.append(basis.galerkin(damping, cells))
+    return Space(problem, basis, *projected)
