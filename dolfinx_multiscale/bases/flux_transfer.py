@@ -34,7 +34,8 @@ from dolfinx_multiscale.local.independence import independent_space
 from dolfinx_multiscale.local.splines import spline_grid, web_splines
 from dolfinx_multiscale.mesh.coarse import Grid
 from dolfinx_multiscale.mesh.halo import Halo
-from dolfinx_multiscale.mesh.pair import MeshPair, check_pair
+from dolfinx_multiscale.mesh.layout import Layout
+from dolfinx_multiscale.mesh.pair import MeshPair, partition_of
 from dolfinx_multiscale.model.boundary import Boundary
 from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.space.columns import Columns
@@ -83,29 +84,31 @@ def flux_transfer_space(
             ``sqrt(H L) ln(L / H)``, for the grid width ``H`` and the longest side ``L``. A
             patch is made of whole coarse cells, and neighbouring splines share one.
     """
-    check_pair(pair)
+    layout = partition_of(pair).lagrange()
     radius = None if radius is None else checks.positive("radius", radius)
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
-    problem, layout = Problem(pair._V, a, density, boundary, options), pair._layout
-    grid, nodes, (u, v) = spline_grid(pair, problem), Nodes(pair, problem), problem.arguments()
+    problem = Problem(layout.V, a, density, boundary, options)
+    grid, nodes, (u, v) = spline_grid(layout, problem), Nodes(layout, problem), problem.arguments()
     width, length = float(grid.spacing.max()), float((grid.upper - grid.lower).max())
     radius = radius or math.sqrt(width * length) * math.log(length / width)
-    around = pair._whole.midpoints[layout.cells[:: len(layout.cells) // 7 + 1]]
-    samples = Lists.of_rows(_within(pair, around, radius + width))
-    require_room(pair, nodes, samples, max_memory, f"radius = {radius:g}", "Take a smaller radius")
+    around = layout.coarse.midpoints[layout.cells[:: len(layout.cells) // 7 + 1]]
+    samples = Lists.of_rows(_within(layout, around, radius + width))
+    require_room(
+        layout, nodes, samples, max_memory, f"radius = {radius:g}", "Take a smaller radius"
+    )
 
     weight: Floats = np.ones(layout.owned_dofs)
     if not problem.floating:
         form, load = weight_problem(problem, u, v)
         weight = steady_solver(problem, form)(load)
         weight /= problem.comm.allreduce(weight.max(initial=0.0), MPI.MAX)
-    splines, centres = web_splines(pair, problem, grid, layout.points, layout.to_rows(weight))
+    splines, centres = web_splines(layout, problem, grid, layout.points, layout.to_rows(weight))
     mean = _geometric_mean(problem)
-    s, c = (fem.Constant(pair.fine, value) for value in (mean / (width * length), mean))
+    s, c = (fem.Constant(layout.mesh, value) for value in (mean / (width * length), mean))
     loads = element_matrices(problem, layout, -spline_load(problem, s, c, u, v))
     forces = Columns(splines.ids, apply(layout, loads, splines.values))
 
-    tile, cells, loaded = _patches(pair, grid, splines.ids, centres, radius)
+    tile, cells, loaded = _patches(layout, grid, splines.ids, centres, radius)
     members = Lists.of(np.argsort(tile, kind="stable"), np.bincount(tile))
     functions = sp.csr_array(cells.T)[layout.cells] @ members.incidence(len(centres))
     reach, sources = Lists.of_rows(cells), Lists.of_rows(loaded)
@@ -116,14 +119,16 @@ def flux_transfer_space(
     patches = Patches(halo.known(reach), halo.known(sources), members.take(mine))
 
     matrices = element_matrices(problem, layout, transfer(problem, s, u, v))
-    condensed = CondensedCells(pair, nodes, matrices, halo, Lists.of_rows(functions), forces=forces)
+    condensed = CondensedCells(
+        layout, nodes, matrices, halo, Lists.of_rows(functions), forces=forces
+    )
     transferred = condensed.extend(condensed.solve(patches, len(centres)))
     if problem.floating:
         # The functions add up to 1 but for their cut-off tails. Made exact, constants stay still.
         for block in map(transferred.values.get, range(len(layout.cells))):
             block /= block.sum(axis=1, keepdims=True)
     origin = {"method": "flux_transfer", "radius": radius}
-    return independent_space(pair, problem, transferred, centres, origin)
+    return independent_space(layout, problem, transferred, centres, origin)
 
 
 def _geometric_mean(problem: Problem) -> float:
@@ -134,18 +139,18 @@ def _geometric_mean(problem: Problem) -> float:
     return math.exp(integral / volume)
 
 
-def _within(pair: MeshPair, points: Floats, radius: float) -> sp.csr_array:
+def _within(layout: Layout, points: Floats, radius: float) -> sp.csr_array:
     """For each point, the coarse cells whose midpoints lie within ``radius``."""
-    found = KDTree(pair._whole.midpoints).query_ball_point(points, radius * (1 + 1e-7))
+    found = KDTree(layout.coarse.midpoints).query_ball_point(points, radius * (1 + 1e-7))
     near = Lists.of(np.concatenate([[], *found]), [len(cells) for cells in found])
-    return near.incidence(len(pair._whole.cells))
+    return near.incidence(len(layout.coarse.cells))
 
 
 def _patches(
-    pair: MeshPair, grid: Grid, ids: Lists, centres: Floats, radius: float
+    layout: Layout, grid: Grid, ids: Lists, centres: Floats, radius: float
 ) -> tuple[Ints, sp.csr_array, sp.csr_array]:
     """The patch of each spline; and by patch, its coarse cells and those that its splines load."""
-    layout, whole = pair._layout, pair._whole
+    whole = layout.coarse
     # Splines share a patch in tiles. A tile widens the patch by a sixth of its diameter or so.
     side = np.floor(radius / grid.spacing / 3 + 1.5)
     index = np.round((centres - grid.lower) / grid.spacing + 0.5)
@@ -155,5 +160,5 @@ def _patches(
     support = sp.csr_array(
         (np.ones(len(cell), bool), (spline, cell)), (len(tile), len(whole.cells))
     )
-    cells = members @ (support + _within(pair, centres, radius + float(grid.spacing.max()) / 2))
+    cells = members @ (support + _within(layout, centres, radius + float(grid.spacing.max()) / 2))
     return tile, cells, members @ support

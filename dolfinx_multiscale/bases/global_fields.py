@@ -20,7 +20,8 @@ from dolfinx_multiscale.kernels.blocks import from_rows
 from dolfinx_multiscale.local.independence import independent_space
 from dolfinx_multiscale.local.pieces import in_pieces
 from dolfinx_multiscale.mesh.hats import Hats
-from dolfinx_multiscale.mesh.pair import MeshPair, check_pair
+from dolfinx_multiscale.mesh.layout import Layout
+from dolfinx_multiscale.mesh.pair import MeshPair, partition_of
 from dolfinx_multiscale.model.boundary import Boundary
 from dolfinx_multiscale.model.fields import Field, interpolate
 from dolfinx_multiscale.space.columns import Columns
@@ -32,7 +33,7 @@ ROUNDING = 1e-11
 
 
 def field_in_rows(
-    name: str, field: Field, pair: MeshPair, problem: Problem
+    name: str, field: Field, layout: Layout, problem: Problem
 ) -> tuple[Floats, float]:
     """A global field in the rows of the layout, and its largest magnitude. Collective."""
     values = interpolate(name, field, problem.V, problem.options).x.array[: len(problem.fixed)]
@@ -46,7 +47,7 @@ def field_in_rows(
                 "a periodic field, or use lod_space."
             )
         values = images
-    return pair._layout.to_rows(values), size
+    return layout.to_rows(values), size
 
 
 def global_field_space(
@@ -74,22 +75,22 @@ def global_field_space(
             field counts as its components. By default the harmonic coordinates. The steady
             solution for the source at hand is usually far better.
     """
-    check_pair(pair)
+    layout = partition_of(pair).lagrange()
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
-    problem, layout = Problem(pair._V, a, density, boundary, options), pair._layout
+    problem = Problem(layout.V, a, density, boundary, options)
     comm, fixed = problem.comm, layout.to_rows(problem.fixed)
     given = (
-        _default_fields(pair, problem)
+        _default_fields(layout, problem)
         if fields is None
         else [
-            field_in_rows(f"fields[{k}]", field, pair, problem)
+            field_in_rows(f"fields[{k}]", field, layout, problem)
             for k, field in enumerate(_listed(fields))
         ]
     )
-    free = Hats(pair, fixed, problem.axes)
+    free = Hats(layout, fixed, problem.axes)
     # All hats, the Dirichlet boundary's too, and which of them the free ones are.
-    every = Hats(pair, np.zeros_like(fixed), problem.axes)
-    vertices, hat = pair._hats
+    every = Hats(layout, np.zeros_like(fixed), problem.axes)
+    vertices, hat = every.rows
     number, weight = every.number[vertices], hat * layout.home[:, None]
     is_free = np.zeros(every.count + 1, bool)
     is_free[every.number[free.number >= 0]] = True
@@ -114,9 +115,9 @@ def global_field_space(
     columns[fixed] = -1
     blocks = from_rows(layout.elements.row_start, columns, np.hstack(products), int(chosen.sum()))
     functions, positions = Columns(*blocks), np.repeat(every.points, chosen.sum(axis=1), axis=0)
-    if pair._grid is not None:
+    if layout.grid is not None:
         functions, positions = in_pieces(layout, problem, functions, positions)
-    return independent_space(pair, problem, functions, positions, {"method": "global_field"})
+    return independent_space(layout, problem, functions, positions, {"method": "global_field"})
 
 
 def _listed(fields: Any) -> list[Field]:
@@ -127,12 +128,12 @@ def _listed(fields: Any) -> list[Field]:
     return [fields]
 
 
-def _default_fields(pair: MeshPair, problem: Problem) -> list[tuple[Floats, float]]:
+def _default_fields(layout: Layout, problem: Problem) -> list[tuple[Floats, float]]:
     if problem.axes:
         raise ValueError(
             "The harmonic coordinates are not periodic, so the default fields cannot honour "
             "Boundary(periodic=True). Give periodic fields=, or use lod_space or harmonic_space."
         )
-    layout, x = pair._layout, pair._whole.x
+    x = layout.coarse.x
     mapped = layout.points - x.mean(axis=0) + layout.to_rows(solve_coordinates(problem)[0])
     return list(zip(mapped.T, np.ptp(x, axis=0)))

@@ -22,8 +22,9 @@ from dolfinx_multiscale.common.parallel import collective
 from dolfinx_multiscale.local.independence import independent_space
 from dolfinx_multiscale.local.pieces import in_pieces
 from dolfinx_multiscale.local.splines import spline_grid, web_splines
-from dolfinx_multiscale.mesh.hats import Hats
-from dolfinx_multiscale.mesh.pair import MeshPair, check_pair, hat_values
+from dolfinx_multiscale.mesh.hats import Hats, hat_values
+from dolfinx_multiscale.mesh.layout import Layout
+from dolfinx_multiscale.mesh.pair import MeshPair, partition_of
 from dolfinx_multiscale.mesh.points import locate
 from dolfinx_multiscale.model.boundary import Boundary
 from dolfinx_multiscale.model.fields import Field
@@ -152,20 +153,20 @@ def harmonic_space(
             B-splines on a grid as wide as the coarse cells. The splines are more accurate, and also
             work where the coordinates leave a domain that is not convex.
     """
-    check_pair(pair)
+    layout = partition_of(pair).lagrange()
     checks.choice("basis", basis, ("p1", "spline"))
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
-    problem, layout = Problem(pair._V, a, density, boundary, options), pair._layout
+    problem = Problem(layout.V, a, density, boundary, options)
     origin = {"method": "harmonic", "basis": basis}
     if basis == "p1":
-        hats = Hats(pair, layout.to_rows(problem.fixed), problem.axes)
+        hats = Hats(layout, layout.to_rows(problem.fixed), problem.axes)
         mapped = layout.points + layout.to_rows(solve_coordinates(problem)[0])
-        functions, points = Columns(*hats.blocks(_hats_at(pair, mapped))), hats.points
-        if pair._grid is not None:
+        functions, points = Columns(*hats.blocks(_hats_at(layout, mapped))), hats.points
+        if layout.grid is not None:
             functions, points = in_pieces(layout, problem, functions, points)
-        return independent_space(pair, problem, functions, points, origin)
+        return independent_space(layout, problem, functions, points, origin)
 
-    grid, (g, v) = spline_grid(pair, problem), problem.arguments()
+    grid, (g, v) = spline_grid(layout, problem), problem.arguments()
     shift, solve = solve_coordinates(problem)
     weight: Floats = np.ones(len(shift))
     if not problem.floating:
@@ -174,23 +175,23 @@ def harmonic_space(
         weight /= problem.comm.allreduce(weight.max(initial=0.0), MPI.MAX)
     del solve
     mapped = layout.points + layout.to_rows(shift)
-    functions, centres = web_splines(pair, problem, grid, mapped, layout.to_rows(weight))
-    return independent_space(pair, problem, functions, centres, origin)
+    functions, centres = web_splines(layout, problem, grid, mapped, layout.to_rows(weight))
+    return independent_space(layout, problem, functions, centres, origin)
 
 
-def _hats_at(pair: MeshPair, mapped: Floats) -> tuple[Ints, Floats]:
+def _hats_at(layout: Layout, mapped: Floats) -> tuple[Ints, Floats]:
     """The coarse vertices and hat values at the image of each row."""
-    whole = pair._whole
+    whole = layout.coarse
     cell, reference, outside = locate(whole.x, whole.cells, mapped)
     strays = outside > 0
     if strays.any():
         found = locate(whole.x, whole.cells, mapped[strays], 2 * _STRAY)
         cell[strays], reference[strays], outside[strays] = found
-    with collective(pair.fine.comm):
+    with collective(layout.mesh.comm):
         if (outside > _STRAY).any():
             row = outside.argmax()
             raise ValueError(
-                f"The harmonic coordinates take {checks.position(pair._layout.points[row])} to "
+                f"The harmonic coordinates take {checks.position(layout.points[row])} to "
                 f"{checks.position(mapped[row])}, outside the domain, which can happen where that "
                 "is not convex. The hats are not defined there. Use basis='spline' or lod_space."
             )

@@ -27,7 +27,8 @@ from dolfinx_multiscale.local.galerkin import galerkin_space
 from dolfinx_multiscale.local.independence import independent_space
 from dolfinx_multiscale.mesh.halo import Halo
 from dolfinx_multiscale.mesh.hats import Hats
-from dolfinx_multiscale.mesh.pair import MeshPair, check_pair
+from dolfinx_multiscale.mesh.layout import Layout
+from dolfinx_multiscale.mesh.pair import MeshPair, partition_of
 from dolfinx_multiscale.model.boundary import Boundary
 from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.space.columns import Columns
@@ -87,19 +88,19 @@ def lod_space(
         petsc_options: As for :func:`fem_space`. They do not touch the offline stage.
         petsc_options_prefix: As for :func:`fem_space`.
     """
-    check_pair(pair)
+    layout = partition_of(pair).lagrange()
     checks.choice("interpolation", interpolation, ("l2", "averaged"))
     if layers is None:
-        layers = _default_layers(pair, interpolation)
+        layers = _default_layers(layout, interpolation)
     layers = checks.integer("layers", layers, 0)
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
-    problem = Problem(pair._V, a, density, boundary, options)
+    problem = Problem(layout.V, a, density, boundary, options)
     if layers == 0 and problem.impedance is not None:
         raise ValueError("An absorbing boundary needs layers of 1 or more, but layers is 0.")
-    layout, whole, nodes = pair._layout, pair._whole, Nodes(pair, problem)
-    hats = Hats(pair, nodes.fixed, problem.axes)
+    whole, nodes = layout.coarse, Nodes(layout, problem)
+    hats = Hats(layout, nodes.fixed, problem.axes)
     samples = whole.grow(layout.cells[:: len(layout.cells) // 7 + 1], layers, hats.vertex)
-    require_room(pair, nodes, samples, max_memory, f"layers = {layers}", "Take fewer layers")
+    require_room(layout, nodes, samples, max_memory, f"layers = {layers}", "Take fewer layers")
 
     q, w = problem.arguments()
     stiffness = element_matrices(problem, layout, energy(problem, q, w))
@@ -108,10 +109,12 @@ def lod_space(
     if interpolation == "l2":
         border = Columns(seeds.ids, apply(layout, mass, seeds.values))
     else:
-        border = averaged_moments(pair, hats, mass)
+        border = averaged_moments(layout, hats, mass)
     traces = None
     if problem.impedance is not None:
-        traces = Traces(pair, hats, element_matrices(problem, layout, trace_moment(problem, q, w)))
+        traces = Traces(
+            layout, hats, element_matrices(problem, layout, trace_moment(problem, q, w))
+        )
         seeds, border = (
             Columns.joined([seeds, traces.seeds]),
             Columns.joined([border, traces.moments]),
@@ -123,18 +126,18 @@ def lod_space(
         traces.aim(targets)
 
     functions = _corrected(
-        pair, nodes, hats, layers, stiffness, seeds, border, targets, len(positions)
+        layout, nodes, hats, layers, stiffness, seeds, border, targets, len(positions)
     )
     origin = {"method": "lod", "layers": layers, "interpolation": interpolation}
     if traces is not None:
         # With very few fine nodes a coarse cell, the further functions can be dependent.
-        return independent_space(pair, problem, functions, positions, origin, stiffness, mass)
-    basis = CellBasis(pair, problem, *functions, positions, origin)
+        return independent_space(layout, problem, functions, positions, origin, stiffness, mass)
+    basis = CellBasis(layout, problem, *functions, positions, origin)
     return galerkin_space(problem, basis, stiffness, mass)
 
 
 def _corrected(
-    pair: MeshPair,
+    layout: Layout,
     nodes: Nodes,
     hats: Hats,
     layers: int,
@@ -145,27 +148,27 @@ def _corrected(
     dim: int,
 ) -> Columns:
     """The seeds plus all their correctors. Collective."""
-    reach = pair._whole.grow(pair._layout.cells, layers, hats.vertex)
-    halo = Halo(pair._layout, reach.data)
+    reach = layout.coarse.grow(layout.cells, layers, hats.vertex)
+    halo = Halo(layout, reach.data)
     reach, seeded = halo.known(reach), halo.lists(seeds.ids).incidence(dim)
     patches, loaded = _distinct(reach)
     # The functions that are nonzero on each cell, and those that each patch corrects.
     functions, solved = (
         Lists.of_rows(cells.incidence(len(halo.cells)) @ seeded) for cells in (reach, loaded)
     )
-    springs = Springs(pair, nodes, stiffness, dim)
+    springs = Springs(layout, nodes, stiffness, dim)
     border = Columns.joined([border, *springs.columns])
     with springs.attached():
         cells = CondensedCells(
-            pair, nodes, stiffness, halo, functions, seeds=seeds, border=border, targets=targets
+            layout, nodes, stiffness, halo, functions, seeds=seeds, border=border, targets=targets
         )
     springs.release(cells, border)
     return cells.extend(cells.solve(Patches(patches, loaded, solved), dim))
 
 
-def _default_layers(pair: MeshPair, interpolation: str) -> int:
-    count, corners = pair._whole.cells.shape
-    d = pair.fine.geometry.dim
+def _default_layers(layout: Layout, interpolation: str) -> int:
+    count, corners = layout.coarse.cells.shape
+    d = layout.mesh.geometry.dim
     boxes = count if corners == 2**d else count / math.factorial(d)
     halvings = math.log2(boxes) / d
     return max(1, math.ceil((halvings if interpolation == "l2" else halvings / 2) - 1e-9))

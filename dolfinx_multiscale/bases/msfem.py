@@ -25,7 +25,8 @@ from dolfinx_multiscale.local.independence import independent_space
 from dolfinx_multiscale.local.pieces import in_pieces
 from dolfinx_multiscale.mesh.halo import Halo
 from dolfinx_multiscale.mesh.hats import Hats
-from dolfinx_multiscale.mesh.pair import MeshPair, check_pair
+from dolfinx_multiscale.mesh.layout import Layout
+from dolfinx_multiscale.mesh.pair import MeshPair, partition_of
 from dolfinx_multiscale.model.boundary import Boundary, exterior_facets
 from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.space.columns import Columns
@@ -61,48 +62,52 @@ def msfem_space(
         field: A continuous scalar field that shapes the basis on the coarse edges, such as the
             steady solution; for nested meshes in 2D. Without one the traces are linear.
     """
-    check_pair(pair)
-    if field is not None and (pair.fine.geometry.dim != 2 or pair._grid is not None):
-        where = f"in {pair.fine.geometry.dim}D" if pair._grid is None else "an overlay"
+    layout = partition_of(pair).lagrange()
+    if field is not None and (layout.mesh.geometry.dim != 2 or layout.grid is not None):
+        where = f"in {layout.mesh.geometry.dim}D" if layout.grid is None else "an overlay"
         raise ValueError(
             f"field= needs the straight coarse edges of nested meshes in 2D, but pair is {where}. "
             "Use global_field_space(pair, a, fields=[field]), or lod_space."
         )
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
-    problem, layout = Problem(pair._V, a, density, boundary, options), pair._layout
-    nodes = Nodes(pair, problem)
-    hats = Hats(pair, nodes.fixed, problem.axes)
-    traces = None if field is None else _traces(pair, *field_in_rows("field", field, pair, problem))
+    problem = Problem(layout.V, a, density, boundary, options)
+    nodes = Nodes(layout, problem)
+    hats = Hats(layout, nodes.fixed, problem.axes)
+    traces = (
+        None
+        if field is None
+        else _traces(layout, hats, *field_in_rows("field", field, layout, problem))
+    )
     seeds, points = Columns(*hats.blocks(traces)), hats.points
-    if pair._grid is not None:
+    if layout.grid is not None:
         seeds, points = in_pieces(layout, problem, seeds, points)
 
     stiffness = element_matrices(problem, layout, energy(problem, *problem.arguments()))
-    rim = (nodes.sharing > 1) | _on_boundary(pair)
+    rim = (nodes.sharing > 1) | _on_boundary(layout)
     alone = Halo(layout, layout.cells)
-    cells = CondensedCells(pair, nodes, stiffness, alone, seeds.ids, seeds=seeds, rim=rim)
+    cells = CondensedCells(layout, nodes, stiffness, alone, seeds.ids, seeds=seeds, rim=rim)
     functions = cells.extend(Blocks.zeros(cells.rim, seeds.ids.sizes()))
     origin = {"method": "msfem", "version": 0 if field is None else 2}
-    if pair._grid is not None:
+    if layout.grid is not None:
         # Hats that differ only inside cut boxes have become equal.
-        return independent_space(pair, problem, functions, points, origin, stiffness)
-    basis = CellBasis(pair, problem, *functions, points, origin)
+        return independent_space(layout, problem, functions, points, origin, stiffness)
+    basis = CellBasis(layout, problem, *functions, points, origin)
     return galerkin_space(problem, basis, stiffness)
 
 
-def _on_boundary(pair: MeshPair) -> Bools:
-    mesh, layout = pair.fine, pair._layout
-    dofs = fem.locate_dofs_topological(pair._V, mesh.topology.dim - 1, exterior_facets(mesh))
+def _on_boundary(layout: Layout) -> Bools:
+    mesh = layout.mesh
+    dofs = fem.locate_dofs_topological(layout.V, mesh.topology.dim - 1, exterior_facets(mesh))
     return layout.to_rows(np.isin(np.arange(layout.owned_dofs), dofs))
 
 
-def _traces(pair: MeshPair, field: Floats, size: float) -> tuple[Ints, Floats]:
+def _traces(layout: Layout, hats: Hats, field: Floats, size: float) -> tuple[Ints, Floats]:
     """The hats, with their values on each coarse edge replaced by the field's share of its rise."""
-    vertices, values = pair._hats[0], pair._hats[1].copy()
-    at_vertex = np.full(len(pair._whole.x), -np.inf)
+    vertices, values = hats.rows[0], hats.rows[1].copy()
+    at_vertex = np.full(len(layout.coarse.x), -np.inf)
     row, corner = np.nonzero(values == 1)
     at_vertex[vertices[row, corner]] = field[row]
-    at_vertex = reduce_all(pair.fine.comm, at_vertex, MPI.MAX)
+    at_vertex = reduce_all(layout.mesh.comm, at_vertex, MPI.MAX)
 
     rows = np.flatnonzero(np.count_nonzero(values, axis=1) == 2)
     first, second = np.nonzero(values[rows])[1].reshape(-1, 2).T

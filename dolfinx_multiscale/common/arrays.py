@@ -19,6 +19,14 @@ def ranges(starts: Ints, counts: Ints) -> Ints:
     return np.repeat(starts - at[:-1], counts) + np.arange(at[-1])
 
 
+def unrolled(nodes: Ints, components: int) -> Ints:
+    """The dofs of the nodes along the last axis, where each node has so many consecutive ones."""
+    if components == 1:
+        return nodes
+    dofs = np.add.outer(nodes * components, np.arange(components, dtype=nodes.dtype))
+    return dofs.reshape(*nodes.shape[:-1], nodes.shape[-1] * components)
+
+
 def lattice(shape: npt.ArrayLike) -> Ints:
     """The indices ``(ix, iy, iz)`` of all points of a grid, with x running fastest."""
     counts = np.asarray(shape)

@@ -5,6 +5,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx.fem import FunctionSpace
 from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
@@ -65,6 +66,17 @@ def midpoints(mesh: Mesh) -> Floats:
     for column in vertices.T:
         total += x.take(column, axis=0)
     return total / vertices.shape[1]
+
+
+def node_points(V: FunctionSpace) -> Floats:
+    """The position of each local node of a Lagrange space, ghosts too."""
+    mesh, d = V.mesh, V.mesh.geometry.dim
+    if V.element.basix_element.degree > 1:
+        return V.tabulate_dof_coordinates()[:, :d]
+    # Vertices need no mapping, which is faster and leaves them exact.
+    row = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, np.int32)
+    row[V.dofmap.list] = cell_vertices(mesh)
+    return mesh.geometry.x[row, :d]
 
 
 def cell_widths(mesh: Mesh) -> Floats:

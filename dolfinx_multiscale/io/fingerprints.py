@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_multiscale.common import geometry
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.parallel import reduce_all
-from dolfinx_multiscale.mesh.pair import MeshPair
+from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.model.boundary import facet_points
 from dolfinx_multiscale.space.problem import Problem
 
@@ -21,9 +21,9 @@ def _probe(mesh: Mesh, points: Floats) -> Floats:
     return 2 + np.sin((points[..., : len(lower)] - lower) @ waves + 0.7)
 
 
-def _by_coarse_cell(pair: MeshPair, per_element: Floats) -> Floats:
+def _by_coarse_cell(layout: Layout, per_element: Floats) -> Floats:
     """Sums over each owned coarse cell, of rows in the order of the element matrices."""
-    elements = pair._layout.elements
+    elements = layout.elements
     if len(per_element) == 0:
         return per_element
     return np.add.reduceat(per_element[elements.source], elements.start[:-1])
@@ -39,20 +39,20 @@ def of_mesh(mesh: Mesh) -> Floats:
     return np.column_stack([probes.prod(axis=1), probes @ np.arange(1, probes.shape[1] + 1)])
 
 
-def of_pair(pair: MeshPair) -> Floats:
+def of_pair(layout: Layout) -> Floats:
     """For each owned coarse cell. Collective."""
-    probes, layout = pair._layout.to_cells(_vertex_probes(pair.fine)), pair._layout
-    sums = _by_coarse_cell(pair, np.column_stack([probes.prod(axis=1), probes.sum(axis=1)]))
-    corners = _probe(pair.fine, pair._whole.x[pair._whole.cells[layout.cells]])
+    probes = layout.to_cells(_vertex_probes(layout.mesh))
+    sums = _by_coarse_cell(layout, np.column_stack([probes.prod(axis=1), probes.sum(axis=1)]))
+    corners = _probe(layout.mesh, layout.coarse.x[layout.coarse.cells[layout.cells]])
     return np.column_stack([sums, corners.prod(axis=1), layout.sizes])
 
 
-def of_medium(pair: MeshPair, stiffness: Floats, mass: Floats) -> Floats:
+def of_medium(layout: Layout, stiffness: Floats, mass: Floats) -> Floats:
     """For each owned coarse cell, from the element matrices. Collective.
 
     Logarithms and ratios let a soft fine cell count as much as a stiff one.
     """
-    probes = pair._layout.to_cells(_vertex_probes(pair.fine))
+    probes = layout.to_cells(_vertex_probes(layout.mesh))
     weight, columns = probes.mean(axis=1), []
     for matrices in (stiffness, mass):
         trace, square = np.zeros((2, len(probes)))
@@ -61,7 +61,7 @@ def of_medium(pair: MeshPair, stiffness: Floats, mass: Floats) -> Floats:
             square += (2 - (i == j)) * matrices[:, k] * np.cos(40 * (probes[:, i] - probes[:, j]))
         # The 1000 keeps the sum positive, for a relative comparison.
         columns += [weight * (1000 + np.log(trace)), weight * (8 + square / trace)]
-    return _by_coarse_cell(pair, np.column_stack(columns))
+    return _by_coarse_cell(layout, np.column_stack(columns))
 
 
 def of_boundary(problem: Problem) -> Floats:

@@ -20,7 +20,8 @@ from dolfinx_multiscale.io.records import Arrays, Reader, write_records
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists
 from dolfinx_multiscale.local.elements import element_matrices
 from dolfinx_multiscale.local.galerkin import galerkin_space
-from dolfinx_multiscale.mesh.pair import MeshPair
+from dolfinx_multiscale.mesh.layout import Layout
+from dolfinx_multiscale.mesh.pair import MeshPair, partition_of
 from dolfinx_multiscale.model.boundary import Boundary
 from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.space.problem import Problem
@@ -36,16 +37,16 @@ def _as_path(path: Any) -> Path:
     return Path(path).expanduser()
 
 
-def _stored_order(pair: MeshPair, c: int) -> Ints:
+def _stored_order(layout: Layout, c: int) -> Ints:
     """The rows of an owned coarse cell in the order of the file, which is by position."""
-    row_start = pair._layout.elements.row_start
-    return lexicographic_order(pair._layout.points[row_start[c] : row_start[c + 1]])
+    row_start = layout.elements.row_start
+    return lexicographic_order(layout.points[row_start[c] : row_start[c + 1]])
 
 
-def _elements(pair: MeshPair, problem: Problem) -> tuple[Floats, Floats]:
+def _elements(layout: Layout, problem: Problem) -> tuple[Floats, Floats]:
     u, v = problem.arguments()
     forms = problem.stiffness(u, v), problem.mass(u, v)
-    stiffness, mass = (element_matrices(problem, pair._layout, form) for form in forms)
+    stiffness, mass = (element_matrices(problem, layout, form) for form in forms)
     return stiffness, mass
 
 
@@ -66,18 +67,18 @@ def save_space(path: str | os.PathLike[str], space: Space) -> None:
     shared = {"box": np.array(geometry.bounding_box(mesh))}
     shared["boundary"] = fingerprints.of_boundary(problem)
     if isinstance(basis, CellBasis):
-        pair, functions, header = basis.pair, basis.functions, basis.origin
-        stiffness, mass = _elements(pair, problem)
+        layout, functions, header = basis.layout, basis.functions, basis.origin
+        stiffness, mass = _elements(layout, problem)
         shared["positions"], sizes = basis.positions, np.diff(basis.blocks.start)
         table = {
-            "midpoints": pair._whole.midpoints[pair._layout.cells],
-            "mesh": fingerprints.of_pair(pair),
-            "medium": fingerprints.of_medium(pair, stiffness, mass),
+            "midpoints": layout.coarse.midpoints[layout.cells],
+            "mesh": fingerprints.of_pair(layout),
+            "medium": fingerprints.of_medium(layout, stiffness, mass),
             "function_counts": functions.sizes(),
         }
 
         def flat(begin: int, end: int) -> Arrays:
-            blocks = [basis.blocks.get(c)[_stored_order(pair, c)] for c in range(begin, end)]
+            blocks = [basis.blocks.get(c)[_stored_order(layout, c)] for c in range(begin, end)]
             numbers = functions.data[functions.start[begin] : functions.start[end]]
             return {"values": np.concatenate(blocks, axis=None), "functions": numbers}
 
@@ -153,19 +154,21 @@ def load_space(
 
     if not isinstance(pair, MeshPair):
         raise TypeError(f"{source} holds a space of method {method!r}, so pair must be a MeshPair.")
-    layout = pair._layout
-    file = _Matched(reader, mesh, pair._whole.midpoints[layout.cells], fingerprints.of_pair(pair))
-    problem = Problem(pair._V, a, density, boundary, options)
+    layout = partition_of(pair).lagrange()
+    file = _Matched(
+        reader, mesh, layout.coarse.midpoints[layout.cells], fingerprints.of_pair(layout)
+    )
+    problem = Problem(layout.V, a, density, boundary, options)
     file.check_boundary(problem)
-    stiffness, mass = _elements(pair, problem)
-    file.check_medium(fingerprints.of_medium(pair, stiffness, mass), 1e-12)
+    stiffness, mass = _elements(layout, problem)
+    file.check_medium(fingerprints.of_medium(layout, stiffness, mass), 1e-12)
     functions = Lists.of(file.runs("functions"), file.per_cell("function_counts"))
     blocks = Blocks.zeros(layout.sizes, functions.sizes())._replace(data=file.runs("values"))
     for c in range(len(layout.cells)):
-        blocks.get(c)[_stored_order(pair, c)] = blocks.get(c).copy()
+        blocks.get(c)[_stored_order(layout, c)] = blocks.get(c).copy()
     with collective(mesh.comm):
         positions = reader.whole("positions")
-    basis = CellBasis(pair, problem, functions, blocks, positions, reader.header)
+    basis = CellBasis(layout, problem, functions, blocks, positions, reader.header)
     return galerkin_space(problem, basis, stiffness, mass)
 
 

@@ -18,14 +18,13 @@ from dolfinx_multiscale.kernels import patches as patch_kernels
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists
 from dolfinx_multiscale.kernels.patches import CONSTRAINT, SEED, SPRING, Patches, Skeleton
 from dolfinx_multiscale.mesh.halo import Halo
-from dolfinx_multiscale.mesh.layout import in_units
-from dolfinx_multiscale.mesh.pair import MeshPair
+from dolfinx_multiscale.mesh.layout import Layout, in_units
 from dolfinx_multiscale.space.columns import Columns
 from dolfinx_multiscale.space.problem import Problem
 
 
 class Nodes:
-    """The rows of a pair's layout under a problem's boundary conditions. Collective.
+    """The rows of a layout under a problem's boundary conditions. Collective.
 
     Attributes:
         fixed: Whether ``u = 0`` in each row.
@@ -33,8 +32,7 @@ class Nodes:
         sharing: The number of coarse cells that hold each row's node.
     """
 
-    def __init__(self, pair: MeshPair, problem: Problem) -> None:
-        layout = pair._layout
+    def __init__(self, layout: Layout, problem: Problem) -> None:
         self.fixed: Bools = layout.to_rows(problem.fixed)
         self.master: Ints = layout.to_rows(problem.master) if problem.axes else layout.dofs
         self.sharing = layout.sharing(self.master)
@@ -48,7 +46,7 @@ class CondensedCells:
     either by a *seed*, which is a set of rim values and targets, or by a force.
 
     Args:
-        pair: The meshes.
+        layout: The fine space by coarse cell.
         nodes: The state of the rows.
         matrices: The element matrices of ``K``.
         halo: The cells of other ranks to keep room for.
@@ -62,7 +60,7 @@ class CondensedCells:
 
     def __init__(
         self,
-        pair: MeshPair,
+        layout: Layout,
         nodes: Nodes,
         matrices: Floats,
         halo: Halo,
@@ -74,8 +72,7 @@ class CondensedCells:
         forces: Columns | None = None,
         rim: Bools | None = None,
     ) -> None:
-        self._pair, self._nodes, self._halo = pair, nodes, halo
-        layout = pair._layout
+        self._layout, self._nodes, self._halo = layout, nodes, halo
         none = Columns.none(layout.sizes)
         self._seeds, border = seeds or none, border or none
         self._border_ids, self._force_ids = border.ids, (forces or none).ids
@@ -105,7 +102,7 @@ class CondensedCells:
             self._factors = [factor for chunk in chunks for factor in chunk]
 
     def _failure(self, what: str, cell: int) -> RuntimeError:
-        where = checks.position(self._pair._whole.midpoints[cell])
+        where = checks.position(self._layout.coarse.midpoints[cell])
         return RuntimeError(
             f"The local problem on the coarse {what} at {where} is singular to rounding. The "
             "contrast of a may be too high for double precision, or a fine cell degenerate."
@@ -117,7 +114,7 @@ class CondensedCells:
         self._values[self._start[cell] + row * (row + 3) // 2] += value
 
     def _skeleton(self, first_spring: int) -> Skeleton:
-        halo, nodes, whole = self._halo, self._nodes, self._pair._whole
+        halo, nodes, whole = self._halo, self._nodes, self._layout.coarse
         border, seeds = self._border_ids, Lists.joined([self._force_ids, self._seeds.ids])
         # The three sorts of key are told apart by their remainder.
         keys = [Lists.of(3 * nodes.master[self._rim], self.rim)]
@@ -144,7 +141,7 @@ class CondensedCells:
             first_spring: Columns of the border with this id or a higher one are no constraints,
                 but have a positive diagonal entry.
         """
-        halo, comm = self._halo, self._pair._layout.comm
+        halo, comm = self._halo, self._layout.comm
         skeleton, functions = self._skeleton(first_spring), halo.lists(self._basis.ids)
         sums = Blocks.zeros(self._unknowns, functions.sizes())
         rows = np.diff(offsets(self._unknowns[patches.cells.data])[patches.cells.start])
@@ -172,7 +169,7 @@ class CondensedCells:
 
         ``kept`` has a row for each rim node and each multiplier. The factors are freed.
         """
-        layout, (seed_ids, seeds) = self._pair._layout, self._seeds
+        layout, (seed_ids, seeds) = self._layout, self._seeds
         functions, out = self._basis
 
         def extend(begin: int, end: int) -> None:

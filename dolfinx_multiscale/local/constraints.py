@@ -13,20 +13,19 @@ from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists
 from dolfinx_multiscale.local.condensation import CondensedCells, Nodes
 from dolfinx_multiscale.local.elements import apply, inner
-from dolfinx_multiscale.mesh.hats import Hats
-from dolfinx_multiscale.mesh.pair import MeshPair
+from dolfinx_multiscale.mesh.hats import Hats, cell_polynomials
+from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.space.columns import Columns
 
 
-def averaged_moments(pair: MeshPair, hats: Hats, mass: Floats) -> Columns:
+def averaged_moments(layout: Layout, hats: Hats, mass: Floats) -> Columns:
     """The value at each vertex of the L2 projection onto each coarse cell's own polynomials."""
-    layout = pair._layout
-    vertices, values = pair._hats if pair._grid is None else pair._own_hats()
+    vertices, values = hats.rows if layout.grid is None else cell_polynomials(layout)
     size = values.shape[1]
     polynomials = Blocks.split(values, layout.sizes)
     moments = apply(layout, mass, polynomials)
     gram = inner(polynomials, moments).data.reshape(-1, size, size)
-    if pair._grid is None:
+    if layout.grid is None:
         dual = np.linalg.inv(gram)
     else:
         # A cut box counts by how well it determines the value, so that a sliver counts for nothing.
@@ -46,8 +45,8 @@ class Traces:
         positions: Their vertices.
     """
 
-    def __init__(self, pair: MeshPair, hats: Hats, damping: Floats) -> None:
-        layout, (vertices, values) = pair._layout, pair._hats
+    def __init__(self, layout: Layout, hats: Hats, damping: Floats) -> None:
+        (vertices, values) = hats.rows
         ones = Blocks.split(np.ones((len(layout.dofs), 1)), layout.sizes)
         touched = apply(layout, damping, ones).data > 0
         chosen = hats.on(touched)
@@ -76,11 +75,11 @@ class Springs:
         columns: The columns to append to the border, if there are any.
     """
 
-    def __init__(self, pair: MeshPair, nodes: Nodes, stiffness: Floats, first_id: int) -> None:
-        layout, elements = pair._layout, pair._layout.elements
-        loose = np.bincount(layout.component) > 0
-        loose[layout.component[nodes.fixed]] = False
-        rows = np.sort([(layout.component == part).argmax() for part in np.flatnonzero(loose)])
+    def __init__(self, layout: Layout, nodes: Nodes, stiffness: Floats, first_id: int) -> None:
+        elements = layout.elements
+        loose = np.bincount(layout.part) > 0
+        loose[layout.part[nodes.fixed]] = False
+        rows = np.sort([(layout.part == part).argmax() for part in np.flatnonzero(loose)])
         cells = np.searchsorted(elements.row_start, rows, side="right") - 1
         self._counts = np.bincount(cells, minlength=len(layout.cells))
         first_id += sum(layout.comm.allgather(len(rows))[: layout.comm.rank])

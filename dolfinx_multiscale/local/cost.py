@@ -5,11 +5,11 @@ import numpy as np
 from dolfinx_multiscale.common.memory import require_memory
 from dolfinx_multiscale.kernels.blocks import Lists
 from dolfinx_multiscale.local.condensation import Nodes
-from dolfinx_multiscale.mesh.pair import MeshPair
+from dolfinx_multiscale.mesh.layout import Layout
 
 
 def require_room(
-    pair: MeshPair,
+    layout: Layout,
     nodes: Nodes,
     samples: Lists,
     max_memory: float | None,
@@ -17,10 +17,10 @@ def require_room(
     advice: str,
 ) -> None:
     """Refuse a basis that cannot fit, given a few of this rank's patches. Collective."""
-    layout, whole = pair._layout, pair._whole
+    whole = layout.coarse
     words = 0.0
     if count := len(layout.cells):
-        d, (total, corners) = pair.fine.geometry.dim, whole.cells.shape
+        d, (total, corners) = layout.mesh.geometry.dim, whole.cells.shape
         patches = [samples.get(p) for p in range(len(samples.start) - 1)]
         reach = np.mean([len(patch) for patch in patches])
         functions = np.mean([len(np.unique(whole.cells[patch])) for patch in patches])

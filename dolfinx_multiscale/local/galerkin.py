@@ -13,7 +13,7 @@ def galerkin_space(
     problem: Problem, basis: CellBasis, stiffness: Floats | None = None, mass: Floats | None = None
 ) -> Space:
     """The Galerkin space of a basis, from the element matrices that are at hand. Collective."""
-    layout, (u, v) = basis.pair._layout, problem.arguments()
+    layout, (u, v) = basis.layout, problem.arguments()
     projected = [
         basis.galerkin(element_matrices(problem, layout, form(u, v)) if given is None else given)
         for given, form in ((stiffness, problem.stiffness), (mass, problem.mass))

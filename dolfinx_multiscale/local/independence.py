@@ -10,7 +10,7 @@ from dolfinx_multiscale.common.arrays import Floats, Ints
 from dolfinx_multiscale.common.parallel import collective
 from dolfinx_multiscale.kernels.band import skipping_pivots
 from dolfinx_multiscale.local.galerkin import galerkin_space
-from dolfinx_multiscale.mesh.pair import MeshPair
+from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.space import matrices
 from dolfinx_multiscale.space.algebra import narrowest_order
 from dolfinx_multiscale.space.columns import Columns
@@ -25,7 +25,7 @@ _MOST_DENSE = 12_000
 
 
 def independent_space(
-    pair: MeshPair,
+    layout: Layout,
     problem: Problem,
     functions: Columns,
     positions: Floats,
@@ -36,7 +36,7 @@ def independent_space(
 
     ``elements`` are the element matrices that are at hand, as for ``galerkin_space``.
     """
-    basis = CellBasis(pair, problem, *functions, positions, origin)
+    basis = CellBasis(layout, problem, *functions, positions, origin)
     space, comm = galerkin_space(problem, basis, *elements), problem.comm
     stiffness, mass = (matrices.all_rows(comm, m) for m in (space.stiffness, space.mass))
     with collective(comm):
@@ -46,7 +46,7 @@ def independent_space(
     if len(kept := comm.bcast(chosen)) == space.dim:
         return space
     functions = functions.combined(sp.eye_array(space.dim, format="csr")[:, kept])
-    basis = CellBasis(pair, problem, *functions, positions[kept], origin)
+    basis = CellBasis(layout, problem, *functions, positions[kept], origin)
     return galerkin_space(problem, basis, *elements)
 
 

@@ -15,7 +15,7 @@ from dolfinx_multiscale.common.parallel import reduce_all
 from dolfinx_multiscale.kernels.blocks import from_rows
 from dolfinx_multiscale.local.pieces import in_pieces
 from dolfinx_multiscale.mesh.coarse import Grid, volumes
-from dolfinx_multiscale.mesh.pair import MeshPair
+from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.space.columns import Columns
 from dolfinx_multiscale.space.problem import Problem
 
@@ -25,23 +25,23 @@ _FILLED = 0.2
 _FURTHEST = 4.0
 
 
-def spline_grid(pair: MeshPair, problem: Problem) -> Grid:
+def spline_grid(layout: Layout, problem: Problem) -> Grid:
     """The grid of an overlay, or one whose boxes are as wide as the coarse cells. Collective."""
     if problem.axes:
         raise ValueError(
             "The splines cannot honour Boundary(periodic=True). Use lod_space, msfem_space or "
             "harmonic_space(basis='p1')."
         )
-    lower, upper = geometry.bounding_box(pair.fine)
-    shape = np.floor((upper - lower) / pair._whole.widths + 0.5001).clip(1).astype(np.int64)
-    return pair._grid or Grid(lower, upper, shape)
+    lower, upper = geometry.bounding_box(layout.mesh)
+    shape = np.floor((upper - lower) / layout.coarse.widths + 0.5001).clip(1).astype(np.int64)
+    return layout.grid or Grid(lower, upper, shape)
 
 
 def web_splines(
-    pair: MeshPair, problem: Problem, grid: Grid, points: Floats, weight: Floats
+    layout: Layout, problem: Problem, grid: Grid, points: Floats, weight: Floats
 ) -> tuple[Columns, Floats]:
     """``weight`` times the splines at ``points``, both by row; and their centres. Collective."""
-    layout, d, shape = pair._layout, len(grid.shape), grid.shape + 2
+    d, shape = len(grid.shape), grid.shape + 2
     strides, around = np.cumprod([1, *shape[:-1]]), lattice([3] * d)
     index, s = grid.locate(points)
     values = np.repeat(weight[:, None], len(around), axis=1)
@@ -53,7 +53,7 @@ def web_splines(
     plain = Columns(*from_rows(layout.elements.row_start, numbers, values, int(shape.prod())))
     used = reduce_all(layout.comm, np.bincount(plain.ids.data, minlength=shape.prod())) > 0
 
-    boxes, splines = _inner_boxes(pair, grid), lattice(shape)
+    boxes, splines = _inner_boxes(layout, grid), lattice(shape)
     own = np.zeros(len(splines), bool)
     own[(boxes @ strides)[:, None] + around @ strides] = True
     outer = np.flatnonzero(used & ~own)
@@ -74,8 +74,8 @@ def web_splines(
     return in_pieces(layout, problem, plain.combined(extension), centres)
 
 
-def _inner_boxes(pair: MeshPair, grid: Grid) -> Ints:
-    fine, count = pair.fine, geometry.cell_count(pair.fine)
+def _inner_boxes(layout: Layout, grid: Grid) -> Ints:
+    fine, count = layout.mesh, geometry.cell_count(layout.mesh)
     index, _ = grid.locate(geometry.midpoints(fine)[:count])
     sizes = volumes(fine.geometry.x[:, : fine.geometry.dim], geometry.cell_vertices(fine)[:count])
     box = index @ np.cumprod([1, *grid.shape[:-1]])

@@ -9,10 +9,11 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from dolfinx_multiscale.common import geometry
-from dolfinx_multiscale.common.arrays import Bools, Floats, Ints, offsets
+from dolfinx_multiscale.common.arrays import Bools, Floats, Ints, offsets, unrolled
 from dolfinx_multiscale.common.parallel import Route, reduce_all
 from dolfinx_multiscale.kernels import graphs
 from dolfinx_multiscale.kernels import layout as kernels
+from dolfinx_multiscale.mesh.coarse import CoarseMesh, Grid
 
 # Fine cells in a leaf of the dissection, by their number of vertices and dimension.
 _LEAF = {(2, 1): 16, (3, 2): 36, (4, 2): 18, (4, 3): 200, (8, 3): 36}
@@ -24,28 +25,37 @@ def in_units(points: Floats, lower: Floats, widths: Floats) -> Floats:
 
 
 class Layout:
-    """Which rank owns each coarse cell, and the fine cells and nodes of this rank's. Collective.
+    """A Lagrange space of any degree and shape, regrouped by coarse cell. Collective.
 
-    A coarse cell goes to the rank that has most of its fine cells. The order of everything within
-    a coarse cell depends on positions alone, not on the partition.
+    A coarse cell goes to the rank that has most of its fine cells. Dofs are counted one for each
+    component. For degree 1, the order of everything within a coarse cell depends on positions
+    alone, not on the ranks.
 
     Args:
-        V: The degree-1 space on the fine mesh.
+        V: The space.
+        coarse: The coarse mesh.
         parent: The coarse cell of each owned fine cell.
-        count: The number of coarse cells.
+        grid: The boxes of an overlay, or ``None``.
 
     Attributes:
+        V, mesh, comm, coarse, grid: What it was made from.
+        components: The number of dofs at a node.
         owner: The rank of each coarse cell.
         cells: The coarse cells of this rank, ascending.
-        elements: Their fine cells. A *row* is a fine node as one coarse cell sees it.
+        elements: Their fine cells. A *row* is a dof as one coarse cell sees it. The components of
+            a node are consecutive rows.
         sizes: The number of rows of each of ``cells``.
         dofs, points: The global dof and the position of each row.
         home: For each row, whether it is the one that speaks for its dof.
-        component: For each row, a label of the connected part of this rank's cells.
+        part: For each row, a label of the connected part of this rank's cells.
     """
 
-    def __init__(self, V: fem.FunctionSpace, parent: Ints, count: int) -> None:
-        mesh, comm, d = V.mesh, V.mesh.comm, V.mesh.geometry.dim
+    def __init__(
+        self, V: fem.FunctionSpace, coarse: CoarseMesh, parent: Ints, grid: Grid | None
+    ) -> None:
+        mesh, comm, d, count = V.mesh, V.mesh.comm, V.mesh.geometry.dim, len(coarse.cells)
+        self.V, self.mesh, self.coarse, self.grid = V, mesh, coarse, grid
+        self.components = components = V.dofmap.bs
         self.comm = comm
         share = np.bincount(parent, minlength=count) * comm.size + comm.rank
         self.owner = reduce_all(comm, share, MPI.MAX) % comm.size
@@ -53,12 +63,12 @@ class Layout:
         self._to_cells = route = Route(comm, self.owner[parent])
 
         index_map, local = V.dofmap.index_map, V.dofmap.list[: len(parent)]
-        self.owned_dofs = index_map.size_local
+        self.owned_dofs = index_map.size_local * components
         known = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
         dofs, nodes = _renumber(route.forward(known[local]))
-        vertices, x = geometry.cell_vertices(mesh)[: len(parent)], np.zeros((len(dofs), d))
+        x, located = np.zeros((len(dofs), d)), geometry.node_points(V)
         for k in range(d):
-            x[nodes, k] = route.forward(mesh.geometry.x[:, k][vertices])
+            x[nodes, k] = route.forward(located[:, k][local])
         # Rounded, since the sum depends on the partition in its last digits.
         widths = geometry.mean_widths(mesh).astype(np.float32).astype(np.float64)
         middle = route.forward(geometry.midpoints(mesh)[: len(parent)])
@@ -66,11 +76,15 @@ class Layout:
 
         cell = np.searchsorted(self.cells, route.forward(parent))
         start = offsets(np.bincount(cell, minlength=len(self.cells)))
-        source, leaf = np.lexsort((*axes, cell)), _LEAF[nodes.shape[1], d]
-        self.elements, node = kernels.arrange(start, source, axes, nodes, len(dofs), leaf)
+        source, corners = np.lexsort((*axes, cell)), mesh.ufl_cell().num_vertices
+        leaf = max(2, _LEAF[corners, d] * corners // (nodes.shape[1] * components))
+        elements, node = kernels.arrange(start, source, axes, nodes, len(dofs), leaf)
+        self.elements = elements._replace(
+            row_start=elements.row_start * components, rows=unrolled(elements.rows, components)
+        )
         self.sizes = np.diff(self.elements.row_start)
-        self.dofs, self.points = dofs[node], x[node]
-        self.component = graphs.components(nodes, len(dofs))[node]
+        self.dofs, node = unrolled(dofs[node], components), np.repeat(node, components)
+        self.points, self.part = x[node], graphs.components(nodes, len(dofs))[node]
 
         self._to_dofs, self._dof = Route.to_owners(comm, self.dofs, self.owned_dofs)
         claim = self._to_dofs.forward(np.repeat(self.cells, self.sizes))

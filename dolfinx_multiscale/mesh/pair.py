@@ -6,19 +6,16 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 from dolfinx import mesh as dmesh
 from dolfinx.mesh import Mesh
 
 from dolfinx_multiscale.common import checks, geometry
-from dolfinx_multiscale.common.arrays import Floats, Ints
 from dolfinx_multiscale.common.memory import require_memory
 from dolfinx_multiscale.common.parallel import collective, reduce_all
-from dolfinx_multiscale.mesh.coarse import CoarseMesh, Grid, corner_weights, volumes
-from dolfinx_multiscale.mesh.layout import Layout
+from dolfinx_multiscale.mesh.coarse import CoarseMesh, Grid, volumes
+from dolfinx_multiscale.mesh.partition import Partition
 from dolfinx_multiscale.mesh.points import REFERENCE_TOLERANCE, locate, pull_back
 from dolfinx_multiscale.mesh.refine import refine
-from dolfinx_multiscale.model.boundary import exterior_facets
 
 _OTHERWISE = "Use MeshPair.refine(coarse, factor), or MeshPair.overlay(fine, cells) for any mesh."
 
@@ -71,7 +68,8 @@ class MeshPair:
                 f"{checks.position(whole.midpoints[worst])} have {filled[worst]:.6g} times its "
                 f"volume. {_OTHERWISE}"
             )
-        self._build(coarse, fine, whole, parent, None)
+        self._hold(coarse, Partition(fine, whole, parent, None))
+        _check_nested(self._partition)
 
     @classmethod
     def refine(cls, coarse: Mesh, factor: int, *, max_memory: float | None = None) -> "MeshPair":
@@ -96,7 +94,7 @@ class MeshPair:
         whole, mine = CoarseMesh.gather(coarse)
         fine, parent = refine(coarse, whole, mine, factor)
         pair = cls.__new__(cls)
-        pair._build(coarse, fine, whole, parent, None)
+        pair._hold(coarse, Partition(fine, whole, parent, None))
         return pair
 
     @classmethod
@@ -122,12 +120,9 @@ class MeshPair:
                 f"cells = {tuple(counts)} asks for more boxes than the mesh has cells ({total}). "
                 "Each box should hold many."
             )
+        partition = Partition.boxes(fine, counts)
         grid = Grid(*geometry.bounding_box(fine), np.array(counts))
         _warn_if_unresolved(fine, grid)
-        index, _ = grid.locate(geometry.midpoints(fine)[: geometry.cell_count(fine)])
-        box = np.ravel_multi_index(tuple(index.T[::-1]), counts[::-1])
-        used = np.flatnonzero(reduce_all(comm, np.bincount(box, minlength=np.prod(counts))))
-        corners = grid.corners(np.column_stack(np.unravel_index(used, counts[::-1])[::-1]))
         if d == 1:
             coarse = dmesh.create_interval(comm, counts[0], [grid.lower[0], grid.upper[0]])
         else:
@@ -135,59 +130,32 @@ class MeshPair:
             kind = dmesh.CellType[geometry.BOXES[d - 1]]
             coarse = create(comm, [grid.lower, grid.upper], counts, kind)
         pair = cls.__new__(cls)
-        whole = CoarseMesh(grid.vertices(), corners)
-        pair._build(coarse, fine, whole, np.searchsorted(used, box), grid)
+        pair._hold(coarse, partition)
         return pair
 
-    def _build(
-        self, coarse: Mesh, fine: Mesh, whole: CoarseMesh, parent: Ints, grid: Grid | None
-    ) -> None:
-        self.coarse, self.fine = coarse, fine
-        self._whole, self._grid = whole, grid
-        self._V = fem.functionspace(fine, ("Lagrange", 1))
-        exterior_facets(fine)  # every boundary condition needs the facets
-        self._layout = layout = Layout(self._V, parent, len(whole.cells))
-        # For each row of the layout: the coarse vertices whose hats reach it, and their values.
-        if grid is None:
-            self._hats = self._own_hats(check=True)
-        else:
-            index, reference = grid.locate(layout.points)
-            self._hats = (
-                grid.corners(index).astype(np.int32),
-                hat_values(reference, 2 ** len(grid.shape)),
-            )
-        self._peak = np.zeros(len(whole.x))
-        np.maximum.at(self._peak, self._hats[0].ravel(), self._hats[1].ravel())
-        self._peak = reduce_all(fine.comm, self._peak, MPI.MAX)
-
-    def _own_hats(self, check: bool = False) -> tuple[Ints, Floats]:
-        """For each row, its own coarse cell's vertices, and that cell's polynomials there."""
-        whole, layout = self._whole, self._layout
-        cell = layout.per_row(layout.cells)
-        reference, outside = pull_back(whole.x, whole.cells, cell, layout.points)
-        if check:
-            with collective(layout.comm):
-                if (outside > REFERENCE_TOLERANCE).any():
-                    node = checks.position(layout.points[outside.argmax()])
-                    raise ValueError(
-                        f"The meshes are not nested: a fine cell with the node {node} crosses a "
-                        f"coarse facet. {_OTHERWISE}"
-                    )
-        return whole.cells.astype(np.int32)[cell], hat_values(
-            reference, whole.cells.shape[1], check
-        )
+    def _hold(self, coarse: Mesh, partition: Partition) -> None:
+        self.coarse, self.fine, self._partition = coarse, partition.mesh, partition
 
 
-def hat_values(reference: Floats, corners: int, inside: bool = True) -> Floats:
-    """The hats at reference points, exactly zero on the facets where they should be."""
-    if inside and corners > reference.shape[1] + 1:
-        nearest = np.round(reference)
-        reference = np.where(np.abs(reference - nearest) < REFERENCE_TOLERANCE, nearest, reference)
-    weights = corner_weights(reference, corners)
-    if inside and corners == reference.shape[1] + 1:
-        weights[weights < REFERENCE_TOLERANCE] = 0.0
-        weights /= weights.sum(axis=1, keepdims=True)
-    return weights
+def partition_of(pair: MeshPair) -> Partition:
+    """What the package works with in place of a pair; anything else is refused. Collective."""
+    checks.instance("pair", pair, MeshPair, "a MeshPair, such as MeshPair.refine(coarse, 8)")
+    pair._partition.check_unmoved()
+    return pair._partition
+
+
+def _check_nested(partition: Partition) -> None:
+    fine, coarse = partition.mesh, partition.coarse
+    vertices = geometry.cell_vertices(fine)[: len(partition.parent)]
+    with collective(fine.comm):
+        for column in vertices.T:
+            x = fine.geometry.x[column, : fine.geometry.dim]
+            outside = pull_back(coarse.x, coarse.cells, partition.parent, x)[1]
+            if (outside > REFERENCE_TOLERANCE).any():
+                raise ValueError(
+                    "The meshes are not nested: a fine cell with the node "
+                    f"{checks.position(x[outside.argmax()])} crosses a coarse facet. {_OTHERWISE}"
+                )
 
 
 def _warn_if_unresolved(fine: Mesh, grid: Grid) -> None:
@@ -198,11 +166,13 @@ def _warn_if_unresolved(fine: Mesh, grid: Grid) -> None:
         widest = shares.max(), corners.mean(axis=0)[: len(shares)].tolist()
     share, where = max(fine.comm.allgather(widest))
     if share > 0.6:
-        fewer = tuple(np.maximum(1, grid.shape * 0.5 / share).astype(int).tolist())
+        fewer = tuple((grid.shape * 0.5 / share).astype(int).tolist())
+        # With u = 0 all round, a single box along an axis leaves no hat.
+        advice = f", or take about cells={fewer}" if min(fewer) > 1 else ", or use fem_space"
         warnings.warn(
             f"The fine cell at {checks.position(where)} is {share:.2g} times as wide as a box of "
             "the overlay. There the fine nodes cannot tell all hats apart, which costs accuracy. "
-            f"Refine the mesh there, or take about cells={fewer}.",
+            f"Refine the mesh there{advice}.",
             stacklevel=3,
         )
 
@@ -214,8 +184,3 @@ def _check_straight(name: str, mesh: Mesh) -> None:
             f"{name} has curved cells (geometry of degree {degree}), which cannot be nested. "
             "Use MeshPair.overlay(fine, cells)."
         )
-
-
-def check_pair(pair: object) -> None:
-    """Refuse anything but a pair."""
-    checks.instance("pair", pair, MeshPair, "a MeshPair, such as MeshPair.refine(coarse, 8)")

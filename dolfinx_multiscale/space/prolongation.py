@@ -13,7 +13,7 @@ from dolfinx_multiscale.common.parallel import even_split, gather_all, reduce_al
 from dolfinx_multiscale.common.work import in_chunks
 from dolfinx_multiscale.kernels import galerkin, products
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists
-from dolfinx_multiscale.mesh.pair import MeshPair
+from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.space import matrices
 from dolfinx_multiscale.space.problem import Problem
 
@@ -22,7 +22,7 @@ class CellBasis:
     """For each owned coarse cell: the functions that are nonzero on it, and their nodal values.
 
     Args:
-        pair: The meshes.
+        layout: The fine space by coarse cell.
         problem: The problem on the fine mesh.
         functions: The sorted numbers of the functions of each owned coarse cell.
         blocks: Their values, by row of the layout and function.
@@ -34,7 +34,7 @@ class CellBasis:
 
     def __init__(
         self,
-        pair: MeshPair,
+        layout: Layout,
         problem: Problem,
         functions: Lists,
         blocks: Blocks,
@@ -46,9 +46,9 @@ class CellBasis:
                 "The coarse mesh has no vertex off the Dirichlet boundary, so the space is empty. "
                 "Take more coarse cells."
             )
-        self.pair, self.functions, self.blocks = pair, functions, blocks
+        self.layout, self.functions, self.blocks = layout, functions, blocks
         self.positions, self.origin = positions, origin
-        self._layout, self._comm, self._dim = pair._layout, problem.comm, len(positions)
+        self._comm, self._dim = problem.comm, len(positions)
         self._split = even_split(self._comm, self._dim)
         self._owned = slice(*self._split[self._comm.rank :][:2])
 
@@ -59,19 +59,19 @@ class CellBasis:
 
     def prolong(self, coefficients: Floats) -> Floats:
         """``P @ coefficients``."""
-        values = np.empty(len(self._layout.dofs))
+        values = np.empty(len(self.layout.dofs))
         products.prolong(self.blocks, self.functions, gather_all(self._comm, coefficients), values)
-        return self._layout.to_dofs(values)
+        return self.layout.to_dofs(values)
 
     def restrict(self, load: Floats) -> Floats:
         """``P^T @ load``."""
-        out, rows = np.zeros(self._dim), self._layout.to_rows(load) * self._layout.home
+        out, rows = np.zeros(self._dim), self.layout.to_rows(load) * self.layout.home
         products.restrict(self.blocks, self.functions, rows, out)
         return reduce_all(self._comm, out)[self._owned]
 
     def _sparse(self, rows: Ints) -> sp.csr_array:
         """Some rows of the layout as rows of ``P``."""
-        row_start = self._layout.elements.row_start
+        row_start = self.layout.elements.row_start
         cell = np.searchsorted(row_start, rows, side="right") - 1
         width = self.blocks.columns[cell]
         first = self.blocks.start[cell] + (rows - row_start[cell]) * width
@@ -82,14 +82,14 @@ class CellBasis:
 
     def rows(self, dofs: Ints) -> sp.csr_array:
         """The rows of ``P`` for ascending global dofs whose home is here; zero for the others."""
-        rows = np.flatnonzero(np.isin(self._layout.dofs, dofs) & self._layout.home)
-        place = np.searchsorted(dofs, self._layout.dofs[rows])
+        rows = np.flatnonzero(np.isin(self.layout.dofs, dofs) & self.layout.home)
+        place = np.searchsorted(dofs, self.layout.dofs[rows])
         spread = (np.ones(len(rows)), (place, np.arange(len(rows))))
         return sp.csr_array(spread, shape=(len(dofs), len(rows))) @ self._sparse(rows)
 
     def matrix(self) -> PETSc.Mat:
         """``P`` itself."""
-        layout, comm = self._layout, self._comm
+        layout, comm = self.layout, self._comm
         rows = np.flatnonzero(layout.home)
         rows = rows[np.argsort(layout.dofs[rows])]
         ends = np.searchsorted(layout.dofs[rows], offsets(comm.allgather(layout.owned_dofs)))
@@ -108,7 +108,7 @@ class CellBasis:
 
     def galerkin(self, elements: Floats, cells: Ints | None = None) -> PETSc.Mat:
         """``P^T A P`` from the element matrices of ``A``, which vanish off ``cells``."""
-        layout, comm, pattern = self._layout, self._comm, self._pattern
+        layout, comm, pattern = self.layout, self._comm, self._pattern
         functions, blocks = self.functions, self.blocks
         chosen = np.arange(len(layout.cells)) if cells is None else cells
         stacks = Lists.of(chosen, galerkin.stack_sizes(functions, blocks.rows, chosen, self._dim))
