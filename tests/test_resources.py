@@ -81,8 +81,8 @@ def test_a_fine_space_stays_distributed():
     u = dms.solve_wave(space, t_end=0.1, dt=0.05, u0=(mode := dms.eigenmodes(space, 1))[1][0]).u
     angle = 4 * np.arctan(0.025 * np.sqrt(mode[0][0]))
     assert distance(nodal(u)[1], np.cos(angle) * nodal(mode[1][0])[1]) < 1e-9
-    assert not space._algebra.replicated
-    assert WORLD.size == 1 or len(space._algebra.rows) < space.dim
+    assert not space._core.algebra.replicated
+    assert WORLD.size == 1 or len(space._core.algebra.rows) < space.dim
 
 
 @pytest.mark.serial

@@ -22,6 +22,7 @@ from dolfinx_multiscale.hmm.sampling import Medium, SamplingDomains, side_by_sid
 from dolfinx_multiscale.mesh.periodic import identify, periodic_axes
 from dolfinx_multiscale.model.boundary import Boundary, select_facets
 from dolfinx_multiscale.model.fields import Quadrature
+from dolfinx_multiscale.space.core import Core
 from dolfinx_multiscale.space.fem import NodalBasis
 from dolfinx_multiscale.space.problem import Problem
 from dolfinx_multiscale.space.space import Space
@@ -38,14 +39,17 @@ class MacroProblem(Problem):
     ``cell_data`` has a row for each owned cell, laid out as ``docs/storage.md`` says.
 
     Attributes:
+        method, cell_data, fingerprint: What it was made from.
         samples: ``a0``, the mean density, and for long times ``epsilon^2 b0``, by owned cell and
             sampling point.
         b0: That last field, for the period 1; or ``None``.
     """
 
-    def __init__(self, method: "Method", cell_data: Floats, boundary: Boundary | None) -> None:
+    def __init__(
+        self, method: "Method", cell_data: Floats, fingerprint: Floats, boundary: Boundary | None
+    ) -> None:
         V, d = method.V, method.V.mesh.geometry.dim
-        self.mesh, self._method = V.mesh, method
+        self.mesh, self.method = V.mesh, method
         rows = cell_data.reshape(len(cell_data), len(method.points), method.width)
         tensors = [rows[:, :, : d * d], rows[:, :, d * d + 1 :]][: 1 + method.long_time]
         a0, *spread = (t.reshape(*rows.shape[:2], d, d) for t in tensors)
@@ -56,7 +60,8 @@ class MacroProblem(Problem):
             local = dataclasses.replace(boundary, impedance_window=0.0)
         density = self._field("density", self.samples[1])
         super().__init__(V, self._field("a0", a0), density, local, method.options)
-        self.boundary = boundary
+        self.boundary, self.galerkin = boundary, method.galerkin
+        self.cell_data, self.fingerprint = cell_data, fingerprint
         self.b0 = self._field("b0", spread[0] / method.period**2, False) if spread else None
 
     def stiffness(self, u: Expr, v: Expr) -> ufl.Form:
@@ -65,7 +70,7 @@ class MacroProblem(Problem):
 
     def at_points(self, tensors: Floats) -> fem.Function:
         """Tensors by cell and sampling point, as a Function that carries the macro rule."""
-        points, weights = self._method.rule
+        points, weights = self.method.rule
         element = basix.ufl.quadrature_element(
             self.mesh.basix_cell(), tensors.shape[2:], points=points, weights=weights
         )
@@ -73,7 +78,7 @@ class MacroProblem(Problem):
 
     def _field(self, name: str, samples: Floats, positive: bool = True) -> fem.Function:
         """The polynomial through the samples of each cell, in the least-squares sense."""
-        method, shape = self._method, samples.shape[2:]
+        method, shape = self.method, samples.shape[2:]
         W = fem.functionspace(self.mesh, ("DG", method.field_degree, shape or None))
         element = W.element.basix_element
         fit = np.linalg.pinv(element.tabulate(0, method.points)[0, :, :, 0])
@@ -161,7 +166,9 @@ class Method(ABC):
             3 + self.width,
             "Micro problems",
         )
-        return HMMSpace(self, self._by_cell(rows[:, 3:]), boundary, self._by_cell(rows[:, :3]))
+        return HMMSpace(
+            MacroProblem(self, self._by_cell(rows[:, 3:]), self._by_cell(rows[:, :3]), boundary)
+        )
 
     def _by_cell(self, rows: Floats) -> Floats:
         return rows.reshape(-1, len(self.points) * rows.shape[1])
@@ -188,16 +195,11 @@ class HMMSpace(Space):
             no period is known, ``delta`` stands for it.
     """
 
-    def __init__(
-        self, method: Method, cell_data: Floats, boundary: Boundary | None, fingerprint: Floats
-    ) -> None:
-        problem = MacroProblem(method, cell_data, boundary)
+    def __init__(self, problem: MacroProblem) -> None:
         basis = NodalBasis(problem)
-        stiffness, mass, damping, gram = method.operators(problem, basis)
-        super().__init__(problem, basis, stiffness, mass, damping, gram=gram)
-        self._galerkin = method.galerkin
+        super().__init__(Core(problem, basis, *problem.method.operators(problem, basis)))
         self.a0, self.density, self.b0 = problem.a, problem.density, problem.b0
-        self._method, self._cell_data, self._fingerprint = method, cell_data, fingerprint
+        self._method = problem.method
 
     def reconstruct(self, u: fem.Function, window: Mesh, *, degree: int = 1) -> fem.Function:
         """Rebuild the oscillating solution ``u + epsilon chi . grad u`` in a window. Collective.

@@ -5,14 +5,13 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from dolfinx_multiscale.common import checks
 from dolfinx_multiscale.common.work import one_blas_thread
 from dolfinx_multiscale.homogenization.effective import (
     EffectiveMedium,
 )
 from dolfinx_multiscale.mesh.nearby import Nearby
 from dolfinx_multiscale.model.fields import Field, interpolate
-from dolfinx_multiscale.space.space import Space
+from dolfinx_multiscale.space.space import Space, core_of
 
 
 def effective_load(a0: Expr, u: Expr, v: Expr, dx: ufl.Measure) -> ufl.Form:
@@ -35,16 +34,16 @@ def well_prepared(space: Space, effective: EffectiveMedium | Field, u0: Field) -
     Returns:
         A Function of the space, to give to :func:`solve_wave` as ``u0``.
     """
-    checks.instance("space", space, Space, "a space, such as fem_space() returns")
-    problem, a0 = space._problem, effective
+    core = core_of(space)
+    problem, a0 = core.problem, effective
     if isinstance(effective, EffectiveMedium):
         a0 = effective.a0
     rule, v = problem.load_rule(), ufl.TestFunction(problem.V)
     tensor = rule.coefficient("effective", _portable("effective", a0, problem.V), matrix=True)
     u = interpolate("u0", _portable("u0", u0, problem.V), problem.V, problem.options)
     with one_blas_thread():
-        x = space._elliptic(effective_load(tensor, u, v, rule.dx), u)
-    return space._fill(fem.Function(problem.V, name="u"), space._algebra.owned(x))
+        x = core.elliptic(effective_load(tensor, u, v, rule.dx), u)
+    return core.fill(fem.Function(problem.V, name="u"), core.algebra.owned(x))
 
 
 def _portable(name: str, field: Field, V: fem.FunctionSpace) -> Field:

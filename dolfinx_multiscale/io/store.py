@@ -14,7 +14,7 @@ from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import collective
 from dolfinx_multiscale.hmm.fd_hmm import FiniteDifferenceHMM
 from dolfinx_multiscale.hmm.fe_hmm import FiniteElementHMM
-from dolfinx_multiscale.hmm.macro import HMMSpace
+from dolfinx_multiscale.hmm.macro import HMMSpace, MacroProblem
 from dolfinx_multiscale.io import fingerprints
 from dolfinx_multiscale.io.records import Arrays, Reader, write_records
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists
@@ -26,7 +26,7 @@ from dolfinx_multiscale.model.boundary import Boundary
 from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.space.problem import Problem
 from dolfinx_multiscale.space.prolongation import CellBasis
-from dolfinx_multiscale.space.space import Space, check_space
+from dolfinx_multiscale.space.space import Space, core_of
 
 _HMMS: dict[str, Any] = {kind.name: kind for kind in (FiniteElementHMM, FiniteDifferenceHMM)}
 
@@ -61,8 +61,8 @@ def save_space(path: str | os.PathLike[str], space: Space) -> None:
         space: Any space but one of plain finite elements.
     """
     target = _as_path(path)
-    check_space(space)
-    problem, basis = space._problem, space._basis
+    core = core_of(space)
+    problem, basis = core.problem, core.basis
     mesh = problem.mesh
     shared = {"box": np.array(geometry.bounding_box(mesh))}
     shared["boundary"] = fingerprints.of_boundary(problem)
@@ -82,13 +82,13 @@ def save_space(path: str | os.PathLike[str], space: Space) -> None:
             numbers = functions.data[functions.start[begin] : functions.start[end]]
             return {"values": np.concatenate(blocks, axis=None), "functions": numbers}
 
-    elif isinstance(space, HMMSpace):
-        header, data = {"method": space._method.name, **space._method.settings}, space._cell_data
+    elif isinstance(problem, MacroProblem):
+        header, data = {"method": problem.method.name, **problem.method.settings}, problem.cell_data
         sizes = np.full(len(data), data.shape[1])
         table = {
             "midpoints": geometry.midpoints(mesh)[: len(data)],
             "mesh": fingerprints.of_mesh(mesh),
-            "medium": space._fingerprint,
+            "medium": problem.fingerprint,
         }
 
         def flat(begin: int, end: int) -> Arrays:
@@ -148,9 +148,9 @@ def load_space(
         hmm = _HMMS[method](mesh, a, density, options, **settings)
         file.check_medium(marks := hmm.fingerprint(), 1e-10)
         data = file.runs("values").reshape(-1, len(hmm.points) * hmm.width)
-        space = HMMSpace(hmm, data, boundary, marks)
-        file.check_boundary(space._problem)
-        return space
+        macro = MacroProblem(hmm, data, marks, boundary)
+        file.check_boundary(macro)
+        return HMMSpace(macro)
 
     if not isinstance(pair, MeshPair):
         raise TypeError(f"{source} holds a space of method {method!r}, so pair must be a MeshPair.")

@@ -4,6 +4,7 @@ import numpy as np
 
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.local.elements import element_matrices
+from dolfinx_multiscale.space.core import Core
 from dolfinx_multiscale.space.problem import Problem
 from dolfinx_multiscale.space.prolongation import CellBasis
 from dolfinx_multiscale.space.space import Space
@@ -23,4 +24,4 @@ def galerkin_space(
         touched = np.flatnonzero(damping.any(axis=1)[layout.elements.source])
         cells = np.unique(np.searchsorted(layout.elements.start, touched, side="right") - 1)
         projected.append(basis.galerkin(damping, cells))
-    return Space(problem, basis, *projected)
+    return Space(Core(problem, basis, *projected))

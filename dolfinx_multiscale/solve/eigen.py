@@ -12,8 +12,9 @@ from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import petsc_comm
 from dolfinx_multiscale.common.work import one_blas_thread
 from dolfinx_multiscale.space import matrices
+from dolfinx_multiscale.space.core import Core
 from dolfinx_multiscale.space.solvers import ready_ksp
-from dolfinx_multiscale.space.space import Space, check_space
+from dolfinx_multiscale.space.space import Space, core_of
 
 
 def eigenmodes(space: Space, n: int) -> tuple[Floats, list[fem.Function]]:
@@ -25,7 +26,7 @@ def eigenmodes(space: Space, n: int) -> tuple[Floats, list[fem.Function]]:
         The eigenvalues ``lambda``, which are squares of angular frequencies, in ascending order;
         and their modes, orthonormal in the mass matrix.
     """
-    check_space(space)
+    core = core_of(space)
     if checks.integer("n", n, 1) > space.dim:
         raise ValueError(f"n must be at most the space's dim = {space.dim}, but is {n}.")
     comm = petsc_comm(space.function_space.mesh.comm)
@@ -35,12 +36,12 @@ def eigenmodes(space: Space, n: int) -> tuple[Floats, list[fem.Function]]:
             values, vectors = scipy.linalg.eigh(*pencil)
             values, vectors = values[:n], vectors[slice(*space.mass.getOwnershipRange()), :n]
         else:
-            values, vectors = _shift_and_invert(space, n)
+            values, vectors = _shift_and_invert(core, n)
         modes = []
         for i, x in enumerate(np.ascontiguousarray(vectors.T)):
             norm = np.sqrt(comm.allreduce(x @ matrices.apply(space.mass, x, np.empty(len(x)))))
             mode = fem.Function(space.function_space, name=f"mode_{i}")
-            modes.append(space._fill(mode, x / norm))
+            modes.append(core.fill(mode, x / norm))
     _fix_signs(space, modes)
     return values, modes
 
@@ -56,26 +57,26 @@ def _fix_signs(space: Space, modes: list[fem.Function]) -> None:
             mode.x.array[:] *= -1
 
 
-def _shift_and_invert(space: Space, n: int) -> tuple[Floats, Floats]:
+def _shift_and_invert(core: Core, n: int) -> tuple[Floats, Floats]:
     try:
         from slepc4py import SLEPc
     except ImportError as error:
         raise ImportError("eigenmodes needs slepc4py for a space this large.") from error
     # SLEPc's tolerances are for matrices of order 1, in whatever units the user has.
     pencil, sizes = [], []
-    for matrix in (space.stiffness, space.mass):
-        sizes.append(matrix.getDiagonal().sum() / space.dim)
+    for matrix in (core.stiffness, core.mass):
+        sizes.append(matrix.getDiagonal().sum() / core.dim)
         pencil.append(matrix.copy())
         pencil[-1].scale(1 / sizes[-1])
     # Where constants have no stiffness, a shift makes the first matrix definite.
-    shift = space.dim**-2.0 if space._problem.floating else 0.0
+    shift = core.dim**-2.0 if core.problem.floating else 0.0
     pencil[0].axpy(shift, pencil[1])
     ksp = ready_ksp(pencil[0], Options())
     found: list[PETSc.Vec] = []
 
     def search(count: int) -> Floats:
         """The ``count`` lowest eigenvalues whose modes are not among those found; adds these."""
-        solver, start = SLEPc.EPS().create(space.mass.getComm()), space.mass.createVecRight()
+        solver, start = SLEPc.EPS().create(core.mass.getComm()), core.mass.createVecRight()
         try:
             solver.setOperators(*pencil)
             solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)

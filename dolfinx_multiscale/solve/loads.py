@@ -18,7 +18,7 @@ from dolfinx_multiscale.model.sources import (
     SpaceTimeSource,
     terms,
 )
-from dolfinx_multiscale.space.space import Space
+from dolfinx_multiscale.space.core import Core
 
 
 class Loads:
@@ -29,16 +29,16 @@ class Loads:
         signals: The distinct signals of the other terms.
     """
 
-    def __init__(self, space: Space, sources: Sequence[AnySource]) -> None:
-        self._algebra = algebra = space._algebra
-        problem = space._problem
+    def __init__(self, core: Core, sources: Sequence[AnySource]) -> None:
+        self._algebra = algebra = core.algebra
+        problem = core.problem
         rule, v = problem.load_rule(), ufl.TestFunction(problem.V)
         self._runs = len(sources)
         every = [(run, term) for run, source in enumerate(sources) for term in terms(source)]
         spread = [(run, term) for run, term in every if isinstance(term, Source)]
         pointed = [(run, term) for run, term in every if isinstance(term, PointSource)]
         self._general = [
-            (run, _assembler(space, term))
+            (run, _assembler(core, term))
             for run, term in every
             if isinstance(term, SpaceTimeSource)
         ]
@@ -46,12 +46,12 @@ class Loads:
 
         profiles = [sp.csr_array((0, len(algebra.rows)))]
         for _, source in spread:
-            load = space._load(rule.finite("source", source.profile) * v * rule.dx)
+            load = core.load(rule.finite("source", source.profile) * v * rule.dx)
             profiles.append(sp.csr_array(algebra.held(load).T))
         if pointed:
             d = problem.mesh.geometry.dim
             points = [as_points("point", [np.ravel(term.point)], d) for _, term in pointed]
-            profiles.append(space._sampling("The point source", np.vstack(points))[:, algebra.rows])
+            profiles.append(core.sampling("The point source", np.vstack(points))[:, algebra.rows])
         self._profiles = sp.vstack(profiles, format="csr")
         self._run_of = np.array([run for run, _ in spread + pointed], dtype=np.int64)
         # Shots mostly share one signal, which is then called once a step.
@@ -103,8 +103,8 @@ def sample(signal: Signal, t: float) -> float:
     return value
 
 
-def _assembler(space: Space, source: SpaceTimeSource) -> Callable[[float], Floats]:
-    problem, algebra = space._problem, space._algebra
+def _assembler(core: Core, source: SpaceTimeSource) -> Callable[[float], Floats]:
+    problem, algebra = core.problem, core.algebra
     rule, time = problem.load_rule(), source.time
     if time is not None:
         value: Expr = source.function
@@ -117,7 +117,7 @@ def _assembler(space: Space, source: SpaceTimeSource) -> Callable[[float], Float
 
     def assemble(t: float) -> Floats:
         advance(t)
-        load = algebra.held(space._load(form))
+        load = algebra.held(core.load(form))
         if not math.isfinite(algebra.total(load.sum())):
             rule.finite(f"source at t = {t:g}", value)
         return load

@@ -14,7 +14,7 @@ from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.work import progress
 from dolfinx_multiscale.model.fields import Field, Quadrature, interpolate
 from dolfinx_multiscale.solve.wave import wave_steps
-from dolfinx_multiscale.space.space import Space
+from dolfinx_multiscale.space.space import Space, core_of
 
 _NORMS = ("l2", "h1", "energy")
 
@@ -142,7 +142,7 @@ def wave_error(
     every = checks.integer("every", every, 1)
     spaces = list(space) if isinstance(space, Sequence) else [space]
     runs = [wave_steps(s, **run) for s in (reference, *spaces)]
-    problem, errors, size = reference._problem, np.zeros(len(spaces)), 0.0
+    problem, errors, size = core_of(reference).problem, np.zeros(len(spaces)), 0.0
     rule = problem.load_rule() if str(norm).lower() == "energy" else None
     comparisons: list[_Comparison] = []
     with progress(problem.comm, "Time steps", math.ceil(run["t_end"] / run["dt"])) as bar:

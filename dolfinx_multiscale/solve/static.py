@@ -8,7 +8,7 @@ from dolfinx_multiscale.common.work import one_blas_thread
 from dolfinx_multiscale.model.sources import AnySource
 from dolfinx_multiscale.solve.loads import Loads
 from dolfinx_multiscale.space.algebra import solve_stiffness
-from dolfinx_multiscale.space.space import Space, check_space
+from dolfinx_multiscale.space.space import Space, core_of
 
 
 def solve_static(space: Space, source: AnySource) -> fem.Function:
@@ -21,13 +21,13 @@ def solve_static(space: Space, source: AnySource) -> fem.Function:
         space: Any space.
         source: As for :func:`solve_wave`. Signals are read at ``t = 0``.
     """
-    check_space(space)
+    core = core_of(space)
     petsc_comm(space.function_space.mesh.comm)
     with one_blas_thread():
-        algebra = space._algebra
+        algebra = core.algebra
         load = np.zeros((len(algebra.rows), 1))
-        Loads(space, [source]).adder()(0.0, load)
-        constant = space._constant()
+        Loads(core, [source]).adder()(0.0, load)
+        constant = core.constant()
         if constant is not None:
             integral = algebra.dot(constant, load)
             # Quadrature leaves a source of zero integral a small remainder.
@@ -37,4 +37,4 @@ def solve_static(space: Space, source: AnySource) -> fem.Function:
                     "is a steady state only for 0. Give Boundary(dirichlet=...), or balance it."
                 )
         x = solve_stiffness(algebra, load, constant)
-        return space._fill(fem.Function(space.function_space, name="u"), algebra.owned(x))
+        return core.fill(fem.Function(space.function_space, name="u"), algebra.owned(x))

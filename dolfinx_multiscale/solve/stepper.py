@@ -21,7 +21,8 @@ from dolfinx_multiscale.common import checks
 from dolfinx_multiscale.common.arrays import Floats, aligned
 from dolfinx_multiscale.kernels import newmark
 from dolfinx_multiscale.space.algebra import Algebra
-from dolfinx_multiscale.space.space import Space, check_space
+from dolfinx_multiscale.space.core import Core
+from dolfinx_multiscale.space.space import Space, core_of
 
 
 @dataclass(frozen=True)
@@ -81,15 +82,15 @@ class Leapfrog(Newmark):
 
 def stable_dt(space: Space) -> float:
     """The largest time step at which :class:`Leapfrog` is stable on a space. Collective."""
-    check_space(space)
-    return 2 / math.sqrt(space._algebra.top_eigenvalue)
+    core = core_of(space)
+    return 2 / math.sqrt(core.algebra.top_eigenvalue)
 
 
-def check_stability(space: Space, stepper: Stepper, dt: float) -> None:
+def check_stability(core: Core, stepper: Stepper, dt: float) -> None:
     """Refuse a time step at which the stepper would blow up."""
     if (bound := stability_bound(stepper)) == math.inf:
         return
-    limit = math.sqrt(bound / space._algebra.top_eigenvalue)
+    limit = math.sqrt(bound / core.algebra.top_eigenvalue)
     if dt > limit * (1 + 1e-9):
         raise ValueError(
             f"dt = {dt:.6g} is unstable for {type(stepper).__name__}, whose limit on this space is "

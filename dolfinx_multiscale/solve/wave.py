@@ -29,7 +29,7 @@ from dolfinx_multiscale.solve.stepper import (
     check_stability,
     march,
 )
-from dolfinx_multiscale.space.space import Space, check_space
+from dolfinx_multiscale.space.space import Space, core_of
 
 
 class _Run:
@@ -47,7 +47,7 @@ class _Run:
         projection: str,
         receivers: npt.ArrayLike | None = None,
     ) -> None:
-        check_space(space)
+        core = core_of(space)
         dt = checks.positive("dt", dt)
         if (t_end := checks.real("t_end", t_end)) < 0:
             raise ValueError(f"t_end must be 0 or more, but is {t_end}.")
@@ -56,19 +56,19 @@ class _Run:
         checks.instance("stepper", self.stepper, Stepper, "GeneralizedAlpha(), Leapfrog() or such")
         self.steps = math.ceil(t_end / dt * (1 - 1e-12))
         self.t_end, self.dt = t_end, t_end / self.steps if self.steps else dt
-        self.space, self.comm = space, petsc_comm(space.function_space.mesh.comm)
+        self.core, self.comm = core, petsc_comm(space.function_space.mesh.comm)
         d = space.function_space.mesh.geometry.dim
         points = as_points("receivers", [] if receivers is None else receivers, d)
         with one_blas_thread():
-            self.algebra = algebra = space._algebra
+            self.algebra = algebra = core.algebra
             self.sampling = sp.csr_array((0, len(algebra.rows)))
             if len(points):
-                self.sampling = space._sampling("The receiver", points)[:, algebra.rows]
-            check_stability(space, self.stepper, self.dt)
-            self.loads = Loads(space, sources)
+                self.sampling = core.sampling("The receiver", points)[:, algebra.rows]
+            check_stability(core, self.stepper, self.dt)
+            self.loads = Loads(core, sources)
             rest = np.zeros((len(algebra.rows), 1))
             self.start = [
-                rest if field is None else space._project(name, field, projection)
+                rest if field is None else core.project(name, field, projection)
                 for name, field in (("u0", u0), ("v0", v0))
             ]
         self._functions: dict[str, fem.Function] = {}
@@ -98,8 +98,8 @@ class _Run:
     def function(self, name: str, held: Floats) -> fem.Function:
         """The one Function of this name, filled with a column."""
         if name not in self._functions:
-            self._functions[name] = fem.Function(self.space.function_space, name=name)
-        return self.space._fill(self._functions[name], self.algebra.owned(held))
+            self._functions[name] = fem.Function(self.core.problem.V, name=name)
+        return self.core.fill(self._functions[name], self.algebra.owned(held))
 
 
 class WaveState:
@@ -258,7 +258,7 @@ def solve_shots(
             stack.enter_context(collective(comm))
         stack.enter_context(one_blas_thread())
         mine = slice(begin, end)
-        plain = shared and not (run.algebra.damped or space._basis.nodal or np.any(run.start))
+        plain = shared and not (run.algebra.damped or run.core.basis.nodal or np.any(run.start))
         given = run.algebra, run.stepper, run.dt, run.loads, mine, run.sampling
         if end > begin and not (plain and traces_by_moments(*given, traces)):
             bar = stack.enter_context(progress(comm, "Time steps", run.steps + 1))

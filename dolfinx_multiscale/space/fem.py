@@ -19,6 +19,7 @@ from dolfinx_multiscale.common.parallel import Route
 from dolfinx_multiscale.model.boundary import Boundary
 from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.space import matrices
+from dolfinx_multiscale.space.core import Core
 from dolfinx_multiscale.space.problem import Problem
 from dolfinx_multiscale.space.solvers import check_held, petsc_solver
 from dolfinx_multiscale.space.space import Space
@@ -146,7 +147,7 @@ def fem_space(
     basis, (u, v) = NodalBasis(problem), problem.arguments()
     inertia = basis.lumped if lumped else basis.galerkin
     damping = problem.damping(u, v)
-    return Space(
+    core = Core(
         problem,
         basis,
         basis.galerkin(problem.stiffness(u, v)),
@@ -154,3 +155,4 @@ def fem_space(
         None if damping is None else inertia(damping),
         gram=basis.galerkin(problem.mass(u, v)) if lumped else None,
     )
+    return Space(core)

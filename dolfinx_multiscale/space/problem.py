@@ -32,6 +32,10 @@ class Problem:
         impedance, ds: The DG0 impedance and the measure of the absorbing part, or ``None``.
     """
 
+    # Whether a space's stiffness matrix is that of the form. If not, there is no Ritz projection,
+    # and nodal values stand in for it.
+    galerkin = True
+
     def __init__(
         self,
         V: fem.FunctionSpace,
