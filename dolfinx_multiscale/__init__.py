@@ -20,10 +20,16 @@ from dolfinx_multiscale.io.plot import plot
 from dolfinx_multiscale.io.store import load_space, save_space
 from dolfinx_multiscale.mesh.pair import MeshPair
 from dolfinx_multiscale.model.boundary import Boundary
+from dolfinx_multiscale.model.elasticity import Elasticity
+from dolfinx_multiscale.model.forms import Forms
+from dolfinx_multiscale.model.loss import Attenuation
 from dolfinx_multiscale.model.media import TwoScale, by_tag, raster
-from dolfinx_multiscale.model.sources import PointSource, Source, SpaceTimeSource, ricker
+from dolfinx_multiscale.model.sides import sides
+from dolfinx_multiscale.model.signals import ricker, sampled, tone_burst
+from dolfinx_multiscale.model.sources import BoundaryValue, PointSource, Source, SpaceTimeSource
 from dolfinx_multiscale.solve.eigen import eigenmodes
 from dolfinx_multiscale.solve.norms import error_norm, wave_error
+from dolfinx_multiscale.solve.response import frequency_response
 from dolfinx_multiscale.solve.static import solve_static
 from dolfinx_multiscale.solve.stepper import GeneralizedAlpha, Leapfrog, Newmark, stable_dt
 from dolfinx_multiscale.solve.wave import WaveResult, WaveState, solve_shots, solve_wave, wave_steps
@@ -33,8 +39,12 @@ from dolfinx_multiscale.space.space import Space
 __version__ = "0.1.0"
 
 __all__ = [
+    "Attenuation",
     "Boundary",
+    "BoundaryValue",
     "EffectiveMedium",
+    "Elasticity",
+    "Forms",
     "GeneralizedAlpha",
     "HMMSpace",
     "Leapfrog",
@@ -55,6 +65,7 @@ __all__ = [
     "fe_hmm_space",
     "fem_space",
     "flux_transfer_space",
+    "frequency_response",
     "global_field_space",
     "grid_function",
     "harmonic_coordinates",
@@ -66,12 +77,15 @@ __all__ = [
     "plot",
     "raster",
     "ricker",
+    "sampled",
     "save_space",
+    "sides",
     "solve_dispersive",
     "solve_shots",
     "solve_static",
     "solve_wave",
     "stable_dt",
+    "tone_burst",
     "wave_error",
     "wave_steps",
     "well_prepared",

@@ -37,16 +37,18 @@ from dolfinx_multiscale.mesh.halo import Halo
 from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.mesh.pair import MeshPair, partition_of
 from dolfinx_multiscale.model.boundary import Boundary
+from dolfinx_multiscale.model.equations import require_scalar
 from dolfinx_multiscale.model.fields import Field
+from dolfinx_multiscale.model.loss import Attenuation
 from dolfinx_multiscale.space.columns import Columns
 from dolfinx_multiscale.space.fem import steady_solver
-from dolfinx_multiscale.space.problem import Problem
+from dolfinx_multiscale.space.problem import Problem, pose
 from dolfinx_multiscale.space.space import Space
 
 
 def transfer(problem: Problem, s: Expr, psi: Expr, v: Expr) -> ufl.Form:
     """The form of the patch problems."""
-    return (s * psi * v + ufl.inner(problem.a * ufl.grad(psi), ufl.grad(v))) * problem.dx
+    return s * psi * v * problem.dx + problem.stiffness(psi, v)
 
 
 def spline_load(problem: Problem, s: Expr, c: Expr, phi: Expr, v: Expr) -> ufl.Form:
@@ -67,6 +69,7 @@ def flux_transfer_space(
     radius: float | None = None,
     density: Field = 1.0,
     boundary: Boundary | None = None,
+    attenuation: Attenuation | None = None,
     max_memory: float | None = None,
     jit_options: dict[str, Any] | None = None,
     form_compiler_options: dict[str, Any] | None = None,
@@ -84,10 +87,12 @@ def flux_transfer_space(
             ``sqrt(H L) ln(L / H)``, for the grid width ``H`` and the longest side ``L``. A
             patch is made of whole coarse cells, and neighbouring splines share one.
     """
-    layout = partition_of(pair).lagrange()
+    partition = partition_of(pair)
+    require_scalar("flux_transfer_space", a)
     radius = None if radius is None else checks.positive("radius", radius)
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
-    problem = Problem(layout.V, a, density, boundary, options)
+    problem = pose(partition, a, density, boundary, attenuation, options)
+    layout = partition.regroup(problem.V)
     grid, nodes, (u, v) = spline_grid(layout, problem), Nodes(layout, problem), problem.arguments()
     width, length = float(grid.spacing.max()), float((grid.upper - grid.lower).max())
     radius = radius or math.sqrt(width * length) * math.log(length / width)

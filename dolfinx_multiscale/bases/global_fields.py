@@ -23,9 +23,11 @@ from dolfinx_multiscale.mesh.hats import Hats
 from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.mesh.pair import MeshPair, partition_of
 from dolfinx_multiscale.model.boundary import Boundary
+from dolfinx_multiscale.model.equations import require_scalar
 from dolfinx_multiscale.model.fields import Field, interpolate
+from dolfinx_multiscale.model.loss import Attenuation
 from dolfinx_multiscale.space.columns import Columns
-from dolfinx_multiscale.space.problem import Problem
+from dolfinx_multiscale.space.problem import Problem, pose
 from dolfinx_multiscale.space.space import Space
 
 # Differences below this share of a field's largest value are rounding errors.
@@ -57,6 +59,7 @@ def global_field_space(
     fields: Field | Sequence[Field] | None = None,
     density: Field = 1.0,
     boundary: Boundary | None = None,
+    attenuation: Attenuation | None = None,
     jit_options: dict[str, Any] | None = None,
     form_compiler_options: dict[str, Any] | None = None,
     petsc_options: dict[str, Any] | None = None,
@@ -75,9 +78,11 @@ def global_field_space(
             field counts as its components. By default the harmonic coordinates. The steady
             solution for the source at hand is usually far better.
     """
-    layout = partition_of(pair).lagrange()
+    partition = partition_of(pair)
+    require_scalar("global_field_space", a)
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
-    problem = Problem(layout.V, a, density, boundary, options)
+    problem = pose(partition, a, density, boundary, attenuation, options)
+    layout = partition.regroup(problem.V)
     comm, fixed = problem.comm, layout.to_rows(problem.fixed)
     given = (
         _default_fields(layout, problem)

@@ -27,11 +27,13 @@ from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.mesh.pair import MeshPair, partition_of
 from dolfinx_multiscale.mesh.points import locate
 from dolfinx_multiscale.model.boundary import Boundary
+from dolfinx_multiscale.model.equations import require_scalar
 from dolfinx_multiscale.model.fields import Field
+from dolfinx_multiscale.model.loss import Attenuation
 from dolfinx_multiscale.model.media import cellwise
 from dolfinx_multiscale.space.columns import Columns
 from dolfinx_multiscale.space.fem import steady_solver
-from dolfinx_multiscale.space.problem import Problem
+from dolfinx_multiscale.space.problem import Problem, pose
 from dolfinx_multiscale.space.space import Space
 
 # How far G may leave the coarse mesh, in coarse cells: such an error is the method's own.
@@ -40,7 +42,7 @@ _STRAY = 0.25
 
 def energy(problem: Problem, g: Expr, v: Expr) -> ufl.Form:
     """The form of the problems for ``G_k - x_k`` and for the splines' weight."""
-    return ufl.inner(problem.a * ufl.grad(g), ufl.grad(v)) * problem.dx
+    return problem.stiffness(g, v)
 
 
 def coordinate_load(problem: Problem, k: int, v: Expr) -> ufl.Form:
@@ -73,6 +75,7 @@ def _coordinate_functions(
     mesh: Mesh, a: Field, options: Options
 ) -> tuple[Problem, list[fem.Function]]:
     geometry.check_mesh("mesh", mesh)
+    require_scalar("The method of harmonic coordinates", a)
     problem = Problem(fem.functionspace(mesh, ("Lagrange", 1)), a, 1.0, None, options)
     functions, x = [], problem.V.tabulate_dof_coordinates()
     for k, shift in enumerate(solve_coordinates(problem)[0].T):
@@ -136,6 +139,7 @@ def harmonic_space(
     basis: str = "p1",
     density: Field = 1.0,
     boundary: Boundary | None = None,
+    attenuation: Attenuation | None = None,
     jit_options: dict[str, Any] | None = None,
     form_compiler_options: dict[str, Any] | None = None,
     petsc_options: dict[str, Any] | None = None,
@@ -153,10 +157,12 @@ def harmonic_space(
             B-splines on a grid as wide as the coarse cells. The splines are more accurate, and also
             work where the coordinates leave a domain that is not convex.
     """
-    layout = partition_of(pair).lagrange()
+    partition = partition_of(pair)
+    require_scalar("harmonic_space", a)
     checks.choice("basis", basis, ("p1", "spline"))
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
-    problem = Problem(layout.V, a, density, boundary, options)
+    problem = pose(partition, a, density, boundary, attenuation, options)
+    layout = partition.regroup(problem.V)
     origin = {"method": "harmonic", "basis": basis}
     if basis == "p1":
         hats = Hats(layout, layout.to_rows(problem.fixed), problem.axes)

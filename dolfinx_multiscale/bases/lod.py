@@ -25,26 +25,29 @@ from dolfinx_multiscale.local.cost import require_room
 from dolfinx_multiscale.local.elements import apply, element_matrices, inner
 from dolfinx_multiscale.local.galerkin import galerkin_space
 from dolfinx_multiscale.local.independence import independent_space
+from dolfinx_multiscale.mesh.coarse import CoarseMesh
 from dolfinx_multiscale.mesh.halo import Halo
 from dolfinx_multiscale.mesh.hats import Hats
 from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.mesh.pair import MeshPair, partition_of
 from dolfinx_multiscale.model.boundary import Boundary
+from dolfinx_multiscale.model.equations import refuse_forms
 from dolfinx_multiscale.model.fields import Field
+from dolfinx_multiscale.model.loss import Attenuation
 from dolfinx_multiscale.space.columns import Columns
-from dolfinx_multiscale.space.problem import Problem
+from dolfinx_multiscale.space.problem import Problem, pose
 from dolfinx_multiscale.space.prolongation import CellBasis
 from dolfinx_multiscale.space.space import Space
 
 
 def energy(problem: Problem, q: Expr, w: Expr) -> ufl.Form:
     """The form of the corrector problems."""
-    return ufl.inner(problem.a * ufl.grad(q), ufl.grad(w)) * problem.dx
+    return problem.stiffness(q, w)
 
 
 def moment(problem: Problem, phi: Expr, w: Expr) -> ufl.Form:
     """The moment of ``w`` against a hat, from which both interpolations are made."""
-    return problem.density * phi * w * problem.dx
+    return problem.mass(phi, w)
 
 
 def trace_moment(problem: Problem, phi: Expr, w: Expr) -> ufl.Form:
@@ -60,6 +63,7 @@ def lod_space(
     interpolation: str = "l2",
     density: Field = 1.0,
     boundary: Boundary | None = None,
+    attenuation: Attenuation | None = None,
     max_memory: float | None = None,
     jit_options: dict[str, Any] | None = None,
     form_compiler_options: dict[str, Any] | None = None,
@@ -81,6 +85,7 @@ def lod_space(
             ``"averaged"`` for an L2 projection on each cell followed by a mean at each vertex.
         density: A positive scalar field.
         boundary: The boundary conditions. By default ``u = 0`` all round.
+        attenuation: Loss within the medium.
         max_memory: Refuse to go beyond so many GB on a rank. By default the rank's share of two
             thirds of the machine's memory.
         jit_options: As for :func:`fem_space`.
@@ -88,13 +93,15 @@ def lod_space(
         petsc_options: As for :func:`fem_space`. They do not touch the offline stage.
         petsc_options_prefix: As for :func:`fem_space`.
     """
-    layout = partition_of(pair).lagrange()
+    partition = partition_of(pair)
+    refuse_forms("lod_space", a)
     checks.choice("interpolation", interpolation, ("l2", "averaged"))
     if layers is None:
-        layers = _default_layers(layout, interpolation)
+        layers = _default_layers(partition.coarse, interpolation)
     layers = checks.integer("layers", layers, 0)
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
-    problem = Problem(layout.V, a, density, boundary, options)
+    problem = pose(partition, a, density, boundary, attenuation, options)
+    layout = partition.regroup(problem.V)
     if layers == 0 and problem.impedance is not None:
         raise ValueError("An absorbing boundary needs layers of 1 or more, but layers is 0.")
     whole, nodes = layout.coarse, Nodes(layout, problem)
@@ -166,9 +173,9 @@ def _corrected(
     return cells.extend(cells.solve(Patches(patches, loaded, solved), dim))
 
 
-def _default_layers(layout: Layout, interpolation: str) -> int:
-    count, corners = layout.coarse.cells.shape
-    d = layout.mesh.geometry.dim
+def _default_layers(coarse: CoarseMesh, interpolation: str) -> int:
+    count, corners = coarse.cells.shape
+    d = coarse.x.shape[1]
     boxes = count if corners == 2**d else count / math.factorial(d)
     halvings = math.log2(boxes) / d
     return max(1, math.ceil((halvings if interpolation == "l2" else halvings / 2) - 1e-9))

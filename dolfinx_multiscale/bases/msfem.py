@@ -28,16 +28,18 @@ from dolfinx_multiscale.mesh.hats import Hats
 from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.mesh.pair import MeshPair, partition_of
 from dolfinx_multiscale.model.boundary import Boundary, exterior_facets
+from dolfinx_multiscale.model.equations import refuse_forms
 from dolfinx_multiscale.model.fields import Field
+from dolfinx_multiscale.model.loss import Attenuation
 from dolfinx_multiscale.space.columns import Columns
-from dolfinx_multiscale.space.problem import Problem
+from dolfinx_multiscale.space.problem import Problem, pose
 from dolfinx_multiscale.space.prolongation import CellBasis
 from dolfinx_multiscale.space.space import Space
 
 
 def energy(problem: Problem, u: Expr, v: Expr) -> ufl.Form:
     """The form of the cell problems."""
-    return ufl.inner(problem.a * ufl.grad(u), ufl.grad(v)) * problem.dx
+    return problem.stiffness(u, v)
 
 
 def msfem_space(
@@ -47,6 +49,7 @@ def msfem_space(
     field: Field | None = None,
     density: Field = 1.0,
     boundary: Boundary | None = None,
+    attenuation: Attenuation | None = None,
     jit_options: dict[str, Any] | None = None,
     form_compiler_options: dict[str, Any] | None = None,
     petsc_options: dict[str, Any] | None = None,
@@ -62,15 +65,17 @@ def msfem_space(
         field: A continuous scalar field that shapes the basis on the coarse edges, such as the
             steady solution; for nested meshes in 2D. Without one the traces are linear.
     """
-    layout = partition_of(pair).lagrange()
-    if field is not None and (layout.mesh.geometry.dim != 2 or layout.grid is not None):
-        where = f"in {layout.mesh.geometry.dim}D" if layout.grid is None else "an overlay"
+    partition = partition_of(pair)
+    refuse_forms("msfem_space", a)
+    if field is not None and (partition.mesh.geometry.dim != 2 or partition.grid is not None):
+        where = f"in {partition.mesh.geometry.dim}D" if partition.grid is None else "an overlay"
         raise ValueError(
             f"field= needs the straight coarse edges of nested meshes in 2D, but pair is {where}. "
             "Use global_field_space(pair, a, fields=[field]), or lod_space."
         )
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
-    problem = Problem(layout.V, a, density, boundary, options)
+    problem = pose(partition, a, density, boundary, attenuation, options)
+    layout = partition.regroup(problem.V)
     nodes = Nodes(layout, problem)
     hats = Hats(layout, nodes.fixed, problem.axes)
     traces = (

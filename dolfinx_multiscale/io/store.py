@@ -24,7 +24,8 @@ from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.mesh.pair import MeshPair, partition_of
 from dolfinx_multiscale.model.boundary import Boundary
 from dolfinx_multiscale.model.fields import Field
-from dolfinx_multiscale.space.problem import Problem
+from dolfinx_multiscale.model.loss import Attenuation
+from dolfinx_multiscale.space.problem import Problem, pose
 from dolfinx_multiscale.space.prolongation import CellBasis
 from dolfinx_multiscale.space.space import Space, core_of
 
@@ -112,6 +113,7 @@ def load_space(
     *,
     density: Field = 1.0,
     boundary: Boundary | None = None,
+    attenuation: Attenuation | None = None,
     jit_options: dict[str, Any] | None = None,
     form_compiler_options: dict[str, Any] | None = None,
     petsc_options: dict[str, Any] | None = None,
@@ -154,11 +156,12 @@ def load_space(
 
     if not isinstance(pair, MeshPair):
         raise TypeError(f"{source} holds a space of method {method!r}, so pair must be a MeshPair.")
-    layout = partition_of(pair).lagrange()
+    partition = partition_of(pair)
+    problem = pose(partition, a, density, boundary, attenuation, options)
+    layout = partition.regroup(problem.V)
     file = _Matched(
         reader, mesh, layout.coarse.midpoints[layout.cells], fingerprints.of_pair(layout)
     )
-    problem = Problem(layout.V, a, density, boundary, options)
     file.check_boundary(problem)
     stiffness, mass = _elements(layout, problem)
     file.check_medium(fingerprints.of_medium(layout, stiffness, mass), 1e-12)

@@ -17,33 +17,35 @@ from dolfinx_multiscale.space.problem import Problem
 def element_matrices(problem: Problem, layout: Layout, form: ufl.Form) -> Floats:
     """The packed lower triangle of each fine cell's matrix. Collective.
 
-    The form is symmetric, with one integral: over the cells or over the absorbing boundary.
+    The form is symmetric: a sum of integrals over any cells and boundary facets.
     """
     mesh, compiled = problem.mesh, problem.options.form(form)
-    size, count = problem.V.element.space_dimension, geometry.cell_count(mesh)
-    ((kind, _), coefficients), *_ = fem.pack_coefficients(compiled).items()
-    if kind == fem.IntegralType.cell:
-        cells, facets = np.arange(count, dtype=np.int32), np.zeros(count, np.int32)
-    else:
-        pairs = np.asarray(compiled._cpp_object.domains(kind, 0)).reshape(-1, 2)
-        cells, facets = pairs[:, 0].copy(), pairs[:, 1].copy()
-    coefficients = np.array(coefficients, copy=None).reshape(
-        len(cells), -1 if coefficients.size else 0
-    )
+    size, ufcx = problem.V.element.space_dimension, compiled.ufcx_form
     constants = np.array(fem.pack_constants(compiled), dtype=np.float64)
-    function = compiled.ufcx_form.form_integrals[0].tabulate_tensor_float64
-    address = int(compiled.module.ffi.cast("uintptr_t", function))
-    x, nodes = mesh.geometry.x, mesh.geometry.dofmaps[0]
-    out = np.zeros((count, size * (size + 1) // 2))
+    out = np.zeros((geometry.cell_count(mesh), size * (size + 1) // 2))
 
-    def tabulate(begin: int, end: int) -> None:
-        part = cells[begin:end], facets[begin:end], coefficients[begin:end]
-        add_element_matrices(address, x, nodes, *part, constants, size, out)
+    def add(kind: fem.IntegralType, number: int, packed: Floats) -> None:
+        domain = np.array(compiled._cpp_object.domains(kind, number), np.int32)
+        if kind == fem.IntegralType.cell:
+            cells, facets = domain, np.zeros(len(domain), np.int32)
+        else:
+            cells, facets = domain.reshape(-1, 2).T.copy()
+        coefficients = np.array(packed, copy=None).reshape(len(cells), -1 if packed.size else 0)
+        integral = ufcx.form_integrals[ufcx.form_integral_offsets[kind.value] + number]
+        address = int(compiled.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
+        x, nodes = mesh.geometry.x, mesh.geometry.dofmaps[0]
 
-    if kind == fem.IntegralType.cell:
-        for_chunks(tabulate, count, mesh.comm, "Element matrices", most=1 << 16)
-    else:
-        tabulate(0, len(cells))  # on one thread, since two facets may share a cell
+        def tabulate(begin: int, end: int) -> None:
+            part = cells[begin:end], facets[begin:end], coefficients[begin:end]
+            add_element_matrices(address, x, nodes, *part, constants, size, out)
+
+        if kind == fem.IntegralType.cell:
+            for_chunks(tabulate, len(cells), mesh.comm, "Element matrices", most=1 << 16)
+        else:
+            tabulate(0, len(cells))  # on one thread, since two facets may share a cell
+
+    for (kind, number), packed in fem.pack_coefficients(compiled).items():
+        add(kind, number, packed)
     return layout.to_cells(out)
 
 

@@ -26,7 +26,8 @@ class Partition:
     def __init__(self, mesh: Mesh, coarse: CoarseMesh, parent: Ints, grid: Grid | None) -> None:
         self.mesh, self.coarse, self.parent, self.grid = mesh, coarse, parent, grid
         self._x = mesh.geometry.x.copy()
-        self._layouts: dict[tuple[int, tuple[int, ...]], Layout] = {}
+        self._spaces: dict[tuple[int, tuple[int, ...]], fem.FunctionSpace] = {}
+        self._layouts: list[Layout] = []
 
     @classmethod
     def boxes(cls, mesh: Mesh, counts: Sequence[int]) -> "Partition":
@@ -46,13 +47,19 @@ class Partition:
                 "first, and then make the MeshPair."
             )
 
-    def regroup(self, V: fem.FunctionSpace) -> Layout:
-        """A Lagrange space on the fine mesh, by coarse cell. Collective."""
-        return Layout(V, self.coarse, self.parent, self.grid)
+    def lagrange(self, degree: int, shape: tuple[int, ...]) -> fem.FunctionSpace:
+        """A space on the fine mesh, which is made and regrouped once for all users. Collective."""
+        if (degree, shape) not in self._spaces:
+            self._spaces[degree, shape] = fem.functionspace(
+                self.mesh, ("Lagrange", degree, shape or None)
+            )
+        return self._spaces[degree, shape]
 
-    def lagrange(self, degree: int = 1, shape: tuple[int, ...] = ()) -> Layout:
-        """As :meth:`regroup`, for a space that is made once and then shared. Collective."""
-        if (degree, shape) not in self._layouts:
-            V = fem.functionspace(self.mesh, ("Lagrange", degree, shape or None))
-            self._layouts[degree, shape] = self.regroup(V)
-        return self._layouts[degree, shape]
+    def regroup(self, V: fem.FunctionSpace) -> Layout:
+        """Any Lagrange space on the fine mesh, by coarse cell. Collective."""
+        if known := [layout for layout in self._layouts if layout.V is V]:
+            return known[0]
+        layout = Layout(V, self.coarse, self.parent, self.grid)
+        if any(V is shared for shared in self._spaces.values()):
+            self._layouts.append(layout)
+        return layout

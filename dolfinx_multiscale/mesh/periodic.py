@@ -8,7 +8,7 @@ from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
 from dolfinx_multiscale.common import checks, geometry
-from dolfinx_multiscale.common.arrays import Bools, Floats, Ints
+from dolfinx_multiscale.common.arrays import Bools, Floats, Ints, unrolled
 from dolfinx_multiscale.common.parallel import gather_all, reduce_all
 from dolfinx_multiscale.model.boundary import exterior_facets, facet_points
 
@@ -77,17 +77,17 @@ def identify(V: fem.FunctionSpace, axes: Sequence[int], fixed: Bools) -> tuple[I
     Only the nodes on the faces are gathered.
     """
     comm, index_map = V.mesh.comm, V.dofmap.index_map
-    master = np.arange(*index_map.local_range)
+    master, components = np.arange(*index_map.local_range), V.dofmap.bs
     if not axes:
-        return master, fixed
+        return unrolled(master, components), fixed
     lower, upper = geometry.bounding_box(V.mesh)
     x = V.tabulate_dof_coordinates()[: len(master), : len(lower)]
     distance = np.minimum(x - lower, upper - x)[:, list(axes)].min(axis=1)
     mine = np.flatnonzero(distance <= _slack(lower, upper))
     dofs = gather_all(comm, master[mine])
     image = match_faces(gather_all(comm, x[mine]), lower, upper, axes)
-    held = np.bincount(image, gather_all(comm, fixed[mine]), len(dofs)) > 0
+    fixed, held = fixed.reshape(-1, components).copy(), np.zeros((len(dofs), components), bool)
+    np.logical_or.at(held, image, gather_all(comm, fixed[mine]))
     image = image[np.searchsorted(dofs, master[mine])]
-    fixed = fixed.copy()
     master[mine], fixed[mine] = dofs[image], held[image]
-    return master, fixed
+    return unrolled(master, components), fixed.ravel()

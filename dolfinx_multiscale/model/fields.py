@@ -73,7 +73,7 @@ class Quadrature:
 
     def field(self, name: str, field: Field, matrix: bool = False) -> Expr:
         """A field as UFL: a scalar, or with ``matrix`` also a square matrix. Collective."""
-        value = self._as_ufl(name, field)
+        value = self.as_ufl(name, field)
         check_shape(name, value.ufl_shape, self.mesh.geometry.dim, matrix)
         if not all(np.array_equal(points, self.points) for points in _quadrature_points(value)):
             raise ValueError(
@@ -137,7 +137,8 @@ class Quadrature:
         fill(first)
         return function, lambda *args: fill(sample(*args))
 
-    def _as_ufl(self, name: str, field: Any) -> Expr:
+    def as_ufl(self, name: str, field: Any) -> Expr:
+        """A field of any shape as UFL, unchecked. Collective."""
         if isinstance(field, TwoScale):
             field = field.resolved(self.mesh)
         if isinstance(field, list | tuple) and holds_ufl(field):

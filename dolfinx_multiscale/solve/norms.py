@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, overload
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks, geometry
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.work import progress
+from dolfinx_multiscale.model.equations import SCALAR
 from dolfinx_multiscale.model.fields import Field, Quadrature, interpolate
 from dolfinx_multiscale.solve.wave import wave_steps
 from dolfinx_multiscale.space.space import Space, core_of
@@ -47,7 +47,7 @@ class _Comparison:
         weight = rule.coefficient("a", a, matrix=True) if norm == "energy" else 1.0
 
         def square(w: Expr) -> fem.Form:
-            integrand = w * w if norm == "l2" else ufl.inner(weight * ufl.grad(w), ufl.grad(w))
+            integrand = w * w if norm == "l2" else SCALAR.energy(weight, w, w)
             return fem.form(integrand * rule.dx)
 
         # The zero keeps the form from being empty for a constant reference.

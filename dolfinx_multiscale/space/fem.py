@@ -13,14 +13,17 @@ from petsc4py import PETSc
 
 from dolfinx_multiscale.common import checks
 from dolfinx_multiscale.common.arrays import Floats, Ints, offsets
-from dolfinx_multiscale.common.geometry import SIMPLICES, check_mesh
+from dolfinx_multiscale.common.geometry import SIMPLICES, check_mesh, node_points
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import Route
 from dolfinx_multiscale.model.boundary import Boundary
+from dolfinx_multiscale.model.elasticity import Elasticity
 from dolfinx_multiscale.model.fields import Field
+from dolfinx_multiscale.model.forms import Forms
+from dolfinx_multiscale.model.loss import Attenuation
 from dolfinx_multiscale.space import matrices
 from dolfinx_multiscale.space.core import Core
-from dolfinx_multiscale.space.problem import Problem
+from dolfinx_multiscale.space.problem import Problem, pose
 from dolfinx_multiscale.space.solvers import check_held, petsc_solver
 from dolfinx_multiscale.space.space import Space
 
@@ -31,25 +34,25 @@ class NodalBasis:
     nodal = True
 
     def __init__(self, problem: Problem) -> None:
-        comm, index_map = problem.comm, problem.V.dofmap.index_map
+        comm, owned, dofmap = problem.comm, len(problem.fixed), problem.V.dofmap
         self._problem = problem
-        self._first = index_map.local_range[0]
-        self._free = ~problem.fixed & (problem.master == np.arange(*index_map.local_range))
+        self._first = dofmap.index_map.local_range[0] * dofmap.bs
+        self._free = ~problem.fixed & (problem.master == self._first + np.arange(owned))
         starts = offsets(comm.allgather(int(self._free.sum())))
         if starts[-1] == 0:
             raise ValueError("The mesh has no node off the Dirichlet boundary; refine it.")
         number = starts[comm.rank] + np.cumsum(self._free) - 1
-        route, asked = Route.to_owners(comm, problem.master, index_map.size_local)
+        route, asked = Route.to_owners(comm, problem.master, owned)
         columns = route.back(number[asked])[~problem.fixed]
         entries = np.ones(len(columns)), columns, offsets(~problem.fixed)
-        self._rows = sp.csr_array(entries, shape=(index_map.size_local, starts[-1]))
+        self._rows = sp.csr_array(entries, shape=(owned, starts[-1]))
         self._matrix = matrices.from_owned_rows(comm, self._rows, int(self._free.sum()))
 
     @property
     def points(self) -> Floats:
         """The node of each owned coefficient."""
-        x = self._problem.V.tabulate_dof_coordinates()
-        return x[: len(self._free), : self._problem.mesh.geometry.dim][self._free]
+        V = self._problem.V
+        return node_points(V)[np.flatnonzero(self._free) // V.dofmap.bs]
 
     def prolong(self, coefficients: Floats) -> Floats:
         """``P @ coefficients``."""
@@ -111,11 +114,12 @@ def steady_solver(problem: Problem, form: ufl.Form) -> Callable[[ufl.Form], Floa
 
 def fem_space(
     mesh: Mesh,
-    a: Field,
+    a: Field | Elasticity | Forms,
     *,
     degree: int = 1,
     density: Field = 1.0,
     boundary: Boundary | None = None,
+    attenuation: Attenuation | None = None,
     lumped: bool = False,
     jit_options: dict[str, Any] | None = None,
     form_compiler_options: dict[str, Any] | None = None,
@@ -130,6 +134,7 @@ def fem_space(
         degree: The polynomial degree.
         density: A positive scalar field.
         boundary: The boundary conditions. By default ``u = 0`` all round.
+        attenuation: Loss within the medium.
         lumped: Make the mass and damping matrices diagonal, so that a :class:`Leapfrog` step
             needs no solve. On triangles and tetrahedra, for degree 1 only.
         jit_options: As for ``dolfinx.fem.form``.
@@ -143,7 +148,7 @@ def fem_space(
     if lumped and degree > 1 and mesh.topology.cell_name() in SIMPLICES[1:]:
         raise ValueError(f"lumped=True needs degree=1 on simplices, but degree is {degree}.")
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
-    problem = Problem(fem.functionspace(mesh, ("Lagrange", degree)), a, density, boundary, options)
+    problem = pose(mesh, a, density, boundary, attenuation, options, degree)
     basis, (u, v) = NodalBasis(problem), problem.arguments()
     inertia = basis.lumped if lumped else basis.galerkin
     damping = problem.damping(u, v)

@@ -4,14 +4,20 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx import mesh as dmesh
+from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from dolfinx_multiscale.common.arrays import Floats
+from dolfinx_multiscale.common.arrays import Floats, unrolled
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import petsc_comm
+from dolfinx_multiscale.mesh.partition import Partition
 from dolfinx_multiscale.mesh.periodic import identify, periodic_axes
 from dolfinx_multiscale.model.boundary import Boundary, exterior_facets, select_facets
+from dolfinx_multiscale.model.elasticity import Elasticity, entries, voigt_matrix
+from dolfinx_multiscale.model.equations import equation_of
 from dolfinx_multiscale.model.fields import Field, Quadrature, is_cellwise_constant
+from dolfinx_multiscale.model.forms import Forms
+from dolfinx_multiscale.model.loss import Attenuation
 from dolfinx_multiscale.model.media import TwoScale
 from dolfinx_multiscale.space.impedance import impedance
 
@@ -20,7 +26,8 @@ class Problem:
     """``density u_tt - div(a grad u) = F`` on a Lagrange space. Collective.
 
     Attributes:
-        V: The Lagrange space.
+        V: The Lagrange space. Its dofs are counted one for each component.
+        equation: The scalar or the elastic one.
         comm: The communicator for PETSc objects.
         a, density: The coefficients, as UFL.
         dx: The measure for forms that hold them.
@@ -39,21 +46,28 @@ class Problem:
     def __init__(
         self,
         V: fem.FunctionSpace,
-        a: Field,
+        a: Field | Elasticity,
         density: Field,
         boundary: Boundary | None,
         options: Options,
+        attenuation: Attenuation | None = None,
     ) -> None:
         mesh, d = V.mesh, V.mesh.topology.dim
         self.V, self.mesh, self.options, self.boundary = V, mesh, options, boundary
         self.comm = petsc_comm(mesh.comm)
         self.degree = V.element.basix_element.degree
-        constant = is_cellwise_constant(a) and is_cellwise_constant(density)
+        self.equation, self.attenuation = equation_of(a), attenuation
+        given = entries(a) if isinstance(a, Elasticity) else {"a": a}
+        constant = all(map(is_cellwise_constant, [*given.values(), density]))
         # A rule of their own, so that the points at which callables are sampled are freed.
         rule = Quadrature(mesh, self.degree, options, constant)
-        self.a = rule.coefficient("a", a, matrix=True)
+        if isinstance(a, Elasticity):
+            values = {name: rule.as_ufl(name, field) for name, field in given.items()}
+            self.a = voigt_matrix(values, d, a.plane_stress)
+        else:
+            self.a = rule.coefficient("a", a, matrix=True)
         self.density = rule.coefficient("density", density)
-        for name, field in (("a", a), ("density", density)):
+        for name, field in (*given.items(), ("density", density)):
             if isinstance(field, TwoScale):
                 field._warn_if_unresolved(name, mesh, self.degree)
         self.quadrature = Quadrature(mesh, self.degree, options, constant)
@@ -62,8 +76,8 @@ class Problem:
         self.dirichlet, self.absorbing = select_facets(boundary, mesh)
         taken = np.concatenate([self.dirichlet, self.absorbing])
         self.axes = periodic_axes(mesh, taken) if boundary and boundary.periodic else []
-        owned = V.dofmap.index_map.size_local
-        dofs = fem.locate_dofs_topological(V, d - 1, self.dirichlet)
+        owned = V.dofmap.index_map.size_local * V.dofmap.bs
+        dofs = unrolled(fem.locate_dofs_topological(V, d - 1, self.dirichlet), V.dofmap.bs)
         fixed = np.zeros(owned, bool)
         fixed[dofs[dofs < owned]] = True
         self.master, self.fixed = identify(V, self.axes, fixed)
@@ -84,11 +98,11 @@ class Problem:
 
     def stiffness(self, u: Expr, v: Expr) -> ufl.Form:
         """The form of ``-div(a grad u)``."""
-        return ufl.inner(self.a * ufl.grad(u), ufl.grad(v)) * self.dx
+        return self.equation.energy(self.a, u, v) * self.dx
 
     def mass(self, u: Expr, v: Expr) -> ufl.Form:
         """The L2 product, weighted by the density."""
-        return self.density * u * v * self.dx
+        return self.equation.inertia(self.density, u, v) * self.dx
 
     def damping(self, u: Expr, v: Expr) -> ufl.Form | None:
         """The L2 product on the absorbing boundary, weighted by the impedance, if there is one."""
@@ -107,3 +121,22 @@ class Problem:
         vector = fem.assemble_vector(form)
         vector.scatter_reverse(la.InsertMode.add)
         return vector.array[: len(self.fixed)].copy()
+
+
+def pose(
+    domain: Mesh | Partition,
+    a: Field | Elasticity | Forms,
+    density: Field,
+    boundary: Boundary | None,
+    attenuation: Attenuation | None,
+    options: Options,
+    degree: int = 1,
+) -> Problem:
+    """The problem that a builder's arguments state, on the space that they call for. Collective."""
+    mesh = domain.mesh if isinstance(domain, Partition) else domain
+    shape = equation_of(a).shape(mesh.geometry.dim)
+    if isinstance(domain, Partition):
+        V = domain.lagrange(degree, shape)
+    else:
+        V = fem.functionspace(mesh, ("Lagrange", degree, shape or None))
+    return Problem(V, a, density, boundary, options, attenuation)

@@ -1,6 +1,7 @@
 """The prolongation layer: a basis stored by coarse cell."""
 
 import functools
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -15,6 +16,7 @@ from dolfinx_multiscale.kernels import galerkin, products
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists
 from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.space import matrices
+from dolfinx_multiscale.space.columns import Columns
 from dolfinx_multiscale.space.problem import Problem
 
 
@@ -28,9 +30,14 @@ class CellBasis:
         blocks: Their values, by row of the layout and function.
         positions: A position for every function, on all ranks.
         origin: The method and its settings, for stored files.
+
+    Attributes:
+        moments: Gives the functionals whose kernel is the fine scale that the basis leaves out, as
+            each cell's share of them; or ``None`` if the method has none. The call is collective.
     """
 
     nodal = False
+    moments: Callable[[], Columns] | None = None
 
     def __init__(
         self,

@@ -47,7 +47,7 @@ class Space:
 
     @property
     def damping(self) -> PETSc.Mat | None:
-        """The damping matrix, or ``None``. A symmetric one with the layout of ``mass`` may be set."""
+        """The damping matrix, or ``None``. You may set a symmetric one, laid out as ``mass``."""
         return self._core.damping
 
     @damping.setter
