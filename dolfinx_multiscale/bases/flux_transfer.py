@@ -27,10 +27,11 @@ from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import gather_all
 from dolfinx_multiscale.kernels.blocks import Lists
 from dolfinx_multiscale.kernels.patches import Patches
-from dolfinx_multiscale.local.condensation import CondensedCells, Nodes
+from dolfinx_multiscale.local.condensation import CondensedCells
 from dolfinx_multiscale.local.cost import require_room
 from dolfinx_multiscale.local.elements import apply, element_matrices
 from dolfinx_multiscale.local.independence import independent_space
+from dolfinx_multiscale.local.patches import Nodes
 from dolfinx_multiscale.local.splines import spline_grid, web_splines
 from dolfinx_multiscale.mesh.coarse import Grid
 from dolfinx_multiscale.mesh.halo import Halo

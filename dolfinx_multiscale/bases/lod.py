@@ -17,16 +17,15 @@ from ufl.core.expr import Expr
 from dolfinx_multiscale.common import checks
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.options import Options
-from dolfinx_multiscale.kernels.blocks import Blocks, Lists
-from dolfinx_multiscale.kernels.patches import Patches
-from dolfinx_multiscale.local.condensation import CondensedCells, Nodes
-from dolfinx_multiscale.local.constraints import Springs, Traces, averaged_moments
+from dolfinx_multiscale.kernels.blocks import Blocks
+from dolfinx_multiscale.local.condensation import CondensedCells
+from dolfinx_multiscale.local.constraints import Springs, Traces, hat_moments, moments_of
 from dolfinx_multiscale.local.cost import require_room
-from dolfinx_multiscale.local.elements import apply, element_matrices, inner
+from dolfinx_multiscale.local.elements import element_matrices, inner
 from dolfinx_multiscale.local.galerkin import galerkin_space
 from dolfinx_multiscale.local.independence import independent_space
+from dolfinx_multiscale.local.patches import Nodes, layered_patches
 from dolfinx_multiscale.mesh.coarse import CoarseMesh
-from dolfinx_multiscale.mesh.halo import Halo
 from dolfinx_multiscale.mesh.hats import Hats
 from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.mesh.pair import MeshPair, partition_of
@@ -37,7 +36,7 @@ from dolfinx_multiscale.model.loss import Attenuation
 from dolfinx_multiscale.space.columns import Columns
 from dolfinx_multiscale.space.problem import Problem, pose
 from dolfinx_multiscale.space.prolongation import CellBasis
-from dolfinx_multiscale.space.space import Space
+from dolfinx_multiscale.space.space import Space, core_of
 
 
 def energy(problem: Problem, q: Expr, w: Expr) -> ufl.Form:
@@ -113,10 +112,7 @@ def lod_space(
     stiffness = element_matrices(problem, layout, energy(problem, q, w))
     mass = element_matrices(problem, layout, moment(problem, q, w))
     seeds, positions = Columns(*hats.blocks()), hats.points
-    if interpolation == "l2":
-        border = Columns(seeds.ids, apply(layout, mass, seeds.values))
-    else:
-        border = averaged_moments(layout, hats, mass)
+    border = hat_moments(layout, hats, seeds, mass, interpolation)
     traces = None
     if problem.impedance is not None:
         traces = Traces(
@@ -138,9 +134,12 @@ def lod_space(
     origin = {"method": "lod", "layers": layers, "interpolation": interpolation}
     if traces is not None:
         # With very few fine nodes a coarse cell, the further functions can be dependent.
-        return independent_space(layout, problem, functions, positions, origin, stiffness, mass)
-    basis = CellBasis(layout, problem, *functions, positions, origin)
-    return galerkin_space(problem, basis, stiffness, mass)
+        space = independent_space(layout, problem, functions, positions, origin, stiffness, mass)
+    else:
+        basis = CellBasis(layout, problem, *functions, positions, origin)
+        space = galerkin_space(problem, basis, stiffness, mass)
+    core_of(space).basis.moments = moments_of(layout, problem, origin)
+    return space
 
 
 def _corrected(
@@ -155,14 +154,7 @@ def _corrected(
     dim: int,
 ) -> Columns:
     """The seeds plus all their correctors. Collective."""
-    reach = layout.coarse.grow(layout.cells, layers, hats.vertex)
-    halo = Halo(layout, reach.data)
-    reach, seeded = halo.known(reach), halo.lists(seeds.ids).incidence(dim)
-    patches, loaded = _distinct(reach)
-    # The functions that are nonzero on each cell, and those that each patch corrects.
-    functions, solved = (
-        Lists.of_rows(cells.incidence(len(halo.cells)) @ seeded) for cells in (reach, loaded)
-    )
+    halo, patches, functions = layered_patches(layout, layers, hats.vertex, seeds.ids, dim)
     springs = Springs(layout, nodes, stiffness, dim)
     border = Columns.joined([border, *springs.columns])
     with springs.attached():
@@ -170,7 +162,7 @@ def _corrected(
             layout, nodes, stiffness, halo, functions, seeds=seeds, border=border, targets=targets
         )
     springs.release(cells, border)
-    return cells.extend(cells.solve(Patches(patches, loaded, solved), dim))
+    return cells.extend(cells.solve(patches, dim))
 
 
 def _default_layers(coarse: CoarseMesh, interpolation: str) -> int:
@@ -179,14 +171,3 @@ def _default_layers(coarse: CoarseMesh, interpolation: str) -> int:
     boxes = count if corners == 2**d else count / math.factorial(d)
     halvings = math.log2(boxes) / d
     return max(1, math.ceil((halvings if interpolation == "l2" else halvings / 2) - 1e-9))
-
-
-def _distinct(reach: Lists) -> tuple[Lists, Lists]:
-    """The different patches, and the cells that share each, so that it is factorized once."""
-    seen: dict[bytes, int] = {}
-    count = len(reach.start) - 1
-    patch = np.array(
-        [seen.setdefault(reach.get(c).tobytes(), len(seen)) for c in range(count)], int
-    )
-    sharing = Lists.of(np.argsort(patch, kind="stable"), np.bincount(patch))
-    return reach.take(sharing.data[sharing.start[:-1]]), sharing

@@ -18,10 +18,11 @@ from dolfinx_multiscale.common.arrays import Bools, Floats, Ints
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import reduce_all
 from dolfinx_multiscale.kernels.blocks import Blocks
-from dolfinx_multiscale.local.condensation import CondensedCells, Nodes
+from dolfinx_multiscale.local.condensation import CondensedCells
 from dolfinx_multiscale.local.elements import element_matrices
 from dolfinx_multiscale.local.galerkin import galerkin_space
 from dolfinx_multiscale.local.independence import independent_space
+from dolfinx_multiscale.local.patches import Nodes
 from dolfinx_multiscale.local.pieces import in_pieces
 from dolfinx_multiscale.mesh.halo import Halo
 from dolfinx_multiscale.mesh.hats import Hats

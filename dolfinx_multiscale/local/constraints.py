@@ -4,18 +4,52 @@ A constraint is a sum over coarse cells of linear functionals, so a new kind onl
 cell's share as :class:`Columns`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists
-from dolfinx_multiscale.local.condensation import CondensedCells, Nodes
-from dolfinx_multiscale.local.elements import apply, inner
+from dolfinx_multiscale.local.condensation import CondensedCells
+from dolfinx_multiscale.local.elements import apply, element_matrices, inner
+from dolfinx_multiscale.local.patches import Nodes
 from dolfinx_multiscale.mesh.hats import Hats, cell_polynomials
 from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.space.columns import Columns
+from dolfinx_multiscale.space.problem import Problem
+
+
+def moments_of(
+    layout: Layout, problem: Problem, origin: dict[str, Any]
+) -> Callable[[], Columns] | None:
+    """A basis's ``moments``, from the header that says how it was made. Only LOD has any."""
+    if origin["method"] != "lod":
+        return None
+
+    def moments() -> Columns:
+        hats, (u, v) = (
+            Hats(layout, layout.to_rows(problem.fixed), problem.axes),
+            problem.arguments(),
+        )
+        mass = element_matrices(problem, layout, problem.mass(u, v))
+        parts = [hat_moments(layout, hats, Columns(*hats.blocks()), mass, origin["interpolation"])]
+        if problem.impedance is not None:
+            form = problem.impedance * u * v * problem.ds
+            parts.append(Traces(layout, hats, element_matrices(problem, layout, form)).moments)
+        return Columns.joined(parts)
+
+    return moments
+
+
+def hat_moments(
+    layout: Layout, hats: Hats, seeds: Columns, mass: Floats, interpolation: str
+) -> Columns:
+    """The functionals of an interpolation, one for each of the hats ``seeds``."""
+    if interpolation == "l2":
+        return Columns(seeds.ids, apply(layout, mass, seeds.values))
+    return averaged_moments(layout, hats, mass)
 
 
 def averaged_moments(layout: Layout, hats: Hats, mass: Floats) -> Columns:

@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_multiscale.common.memory import require_memory
 from dolfinx_multiscale.kernels.blocks import Lists
-from dolfinx_multiscale.local.condensation import Nodes
+from dolfinx_multiscale.local.patches import Nodes
 from dolfinx_multiscale.mesh.layout import Layout
 
 
