@@ -22,7 +22,8 @@ import numpy.typing as npt
 from dolfinx_multiscale.common.arrays import Ints, offsets, ranges
 from dolfinx_multiscale.common.parallel import collective
 
-FORMAT, VERSION = "dolfinx_multiscale space", 1
+# The version is the newest that can be read.
+FORMAT, VERSION = "dolfinx_multiscale space", 2
 
 # Numbers in transit at one time.
 _BATCH = 1 << 22
@@ -81,6 +82,8 @@ def write_records(
     shared: Arrays,
     sizes: Ints,
     records: Callable[[int, int], Arrays],
+    *,
+    version: int = 1,
 ) -> None:
     """Write a file whole or not at all. Collective.
 
@@ -91,6 +94,7 @@ def write_records(
         shared: Arrays that are the same on all ranks.
         sizes: How many numbers each of this rank's records holds.
         records: Gives the datasets of a range of this rank's records, to be appended.
+        version: The oldest format that holds this content, which old releases may then read.
     """
     batch = offsets(sizes)[:-1] // max(1, _BATCH // comm.size)
     ends = [*np.flatnonzero(np.diff(batch, prepend=-1)).tolist(), len(sizes)]
@@ -98,7 +102,7 @@ def write_records(
         with collective(comm):
             if comm.rank == 0:
                 file, check = stack.enter_context(_replacing(path.resolve()))
-                file.attrs.update(format=np.bytes_(FORMAT), version=VERSION)
+                file.attrs.update(format=np.bytes_(FORMAT), version=version)
                 text = np.frombuffer(json.dumps(header).encode(), np.uint8)
                 _append(file, {"header": text} | shared)
         for i in range(comm.allreduce(len(ends) - 1, MPI.MAX)):
@@ -151,7 +155,8 @@ class Reader:
     @contextmanager
     def _open(self) -> Iterator[h5py.File]:
         try:
-            with h5py.File(self.path, "r", locking=False) as file:
+            # By name, HDF5 refuses a file that the program has open with other settings.
+            with self.path.open("rb") as stream, h5py.File(stream, "r") as file:
                 yield file
         except (OSError, KeyError, RuntimeError) as error:
             raise ValueError(
