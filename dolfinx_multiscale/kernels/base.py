@@ -4,6 +4,7 @@ Indexing a pointer needs no test for negative indices and no reference count, wh
 the short inner loops of these kernels vectorize.
 """
 
+import sys
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -13,8 +14,13 @@ from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
+from scipy.linalg import cython_blas
 
 type Pointer = Any
+
+# SciPy's BLAS takes integers of 32 or 64 bits, by address. Where the low half comes first, 64 bits
+# serve both, and a cached kernel then outlasts a change of SciPy.
+_WIDE = sys.byteorder == "little" or getattr(cython_blas, "_blas_int_size", lambda: 4)() == 8
 
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
@@ -49,8 +55,8 @@ def _fortran(name: str, kinds: str) -> Any:
     """A routine of SciPy's BLAS. ``kinds``: character, integer, double or pointer, by initial."""
     # Calling by symbol, not by address, keeps the callers cacheable.
     symbol = f"dolfinx_multiscale_{name}"
-    binding.add_symbol(symbol, get_cython_function_address("scipy.linalg.cython_blas", name))
-    scalars = {"c": types.int8, "i": types.int32, "d": types.float64}
+    binding.add_symbol(symbol, get_cython_function_address(cython_blas.__name__, name))
+    scalars = {"c": types.int8, "i": types.int64 if _WIDE else types.int32, "d": types.float64}
 
     @intrinsic
     def call(context: Any, arguments: Any) -> Any:
