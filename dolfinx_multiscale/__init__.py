@@ -9,6 +9,7 @@ from dolfinx_multiscale.bases.global_fields import global_field_space
 from dolfinx_multiscale.bases.harmonic import cordes_parameter, harmonic_coordinates, harmonic_space
 from dolfinx_multiscale.bases.lod import lod_space
 from dolfinx_multiscale.bases.msfem import msfem_space
+from dolfinx_multiscale.bases.spectral import spectral_space
 from dolfinx_multiscale.hmm.fd_hmm import fd_hmm_space
 from dolfinx_multiscale.hmm.fe_hmm import fe_hmm_space
 from dolfinx_multiscale.hmm.macro import HMMSpace
@@ -84,6 +85,7 @@ __all__ = [
     "solve_shots",
     "solve_static",
     "solve_wave",
+    "spectral_space",
     "stable_dt",
     "tone_burst",
     "wave_error",

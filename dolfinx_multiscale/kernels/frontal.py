@@ -145,16 +145,51 @@ def factorize(
 
 
 @kernel
-def back_substitute(plan: Plan, factor: Floats, x: Floats) -> None:
-    """Given the kept rows of ``x``, fill in those that make the eliminated equations hold.
-
-    The rows of ``x`` are in the order of ``plan.place``.
-    """
+def forward_substitute(plan: Plan, factor: Floats, x: Floats) -> None:
+    """Take loads, by place, to ``U^-T`` times them; the kept rows become the condensed loads."""
     r, largest = x.shape[1], 0
     for f in range(len(plan.tree)):
         largest = max(largest, plan.start[f + 1] - plan.start[f])
     work = np.empty((largest + _PANEL) * r)
     local, part = at(work, 0), at(work, largest * r)
+    for f in range(len(plan.tree)):
+        members, rows = at(plan.members, plan.start[f]), at(factor, plan.stored[f])
+        n, p = plan.start[f + 1] - plan.start[f], plan.pivots[f + 1] - plan.pivots[f]
+        own = at(x, plan.pivots[f] * r)
+        if p == 0:
+            continue
+        for j in range(0, p, _PANEL):
+            size, target = min(_PANEL, p - j), at(own, j * r)
+            for i in range(size * r):
+                part[i] = target[i]
+            if j:
+                multiply_transposed(size, r, j, -1.0, at(rows, j), n, own, r, 1.0, part, r)
+            multiply(size, r, size, 1.0, at(rows, j * n + j), n, part, r, 0.0, target, r)
+        multiply_transposed(n - p, r, p, 1.0, at(rows, p), n, own, r, 0.0, local, r)
+        for i in range(n - p):
+            source, target = at(local, i * r), at(x, members[p + i] * r)
+            for c in range(r):
+                target[c] -= source[c]
+    keep(work)
+
+
+@kernel
+def back_substitute(plan: Plan, factor: Floats, x: Floats) -> None:
+    """Given the kept rows of ``x``, fill in those that make the eliminated equations hold.
+
+    The rows of ``x`` are in the order of ``plan.place``.
+    """
+    substitute_loaded(plan, factor, x, 0.0)
+
+
+@kernel
+def substitute_loaded(plan: Plan, factor: Floats, x: Floats, loaded: float) -> None:
+    """With ``loaded = 1``, the eliminated rows come from :func:`forward_substitute`."""
+    r, largest = x.shape[1], 0
+    for f in range(len(plan.tree)):
+        largest = max(largest, plan.start[f + 1] - plan.start[f])
+    work = np.empty(largest * r)
+    local = at(work, 0)
     for f in range(len(plan.tree) - 1, -1, -1):
         members, rows = at(plan.members, plan.start[f]), at(factor, plan.stored[f])
         n, p = plan.start[f + 1] - plan.start[f], plan.pivots[f + 1] - plan.pivots[f]
@@ -167,8 +202,9 @@ def back_substitute(plan: Plan, factor: Floats, x: Floats) -> None:
         for j in range((p - 1) // _PANEL * _PANEL, -1, -_PANEL):
             size, corner = min(_PANEL, p - j), at(rows, j * n + j)
             known = at(local, (j + size) * r)
-            multiply(size, r, n - j - size, -1.0, at(corner, size), n, known, r, 0.0, part, r)
-            multiply_transposed(size, r, size, 1.0, corner, n, part, r, 0.0, at(local, j * r), r)
+            load = at(x, (plan.pivots[f] + j) * r)
+            multiply(size, r, n - j - size, -1.0, at(corner, size), n, known, r, loaded, load, r)
+            multiply_transposed(size, r, size, 1.0, corner, n, load, r, 0.0, at(local, j * r), r)
         target = at(x, plan.pivots[f] * r)
         for i in range(p * r):
             target[i] = local[i]

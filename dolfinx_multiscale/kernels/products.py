@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_multiscale.common.arrays import Floats
+from dolfinx_multiscale.common.arrays import Floats, Ints
 from dolfinx_multiscale.kernels.base import at, kernel, multiply_transposed
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists, entries
 from dolfinx_multiscale.kernels.layout import Elements
@@ -69,3 +69,20 @@ def restrict(basis: Blocks, functions: Lists, load: Floats, out: Floats) -> None
                     local[j] += weight * values[j]
         for j, f in enumerate(entries(functions, c)):
             out[f] += local[j]
+
+
+@kernel
+def apply_elements(places: Ints, matrices: Floats, source: Ints, x: Floats) -> Floats:
+    """A sum of element matrices times ``x``. Element ``e`` is on the rows ``places[e]``, or -1."""
+    out, (count, size), r = np.zeros(x.shape), places.shape, x.shape[1]
+    for e in range(count):
+        rows, packed = at(places, e * size), at(matrices, source[e] * matrices.shape[1])
+        for a in range(size):
+            target = at(out, rows[a] * r)
+            for b in range(size if rows[a] >= 0 else 0):
+                high = max(a, b)
+                weight, given = packed[high * (high + 1) // 2 + min(a, b)], at(x, rows[b] * r)
+                if rows[b] >= 0 and weight != 0.0:
+                    for j in range(r):
+                        target[j] += weight * given[j]
+    return out

@@ -1,11 +1,13 @@
 """The fine element matrices of a form, on the ranks that own their coarse cells."""
 
+import math
+
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from dolfinx_multiscale.common import geometry
-from dolfinx_multiscale.common.arrays import Floats
+from dolfinx_multiscale.common.arrays import Bools, Floats, Ints
 from dolfinx_multiscale.common.work import for_chunks
 from dolfinx_multiscale.kernels import products
 from dolfinx_multiscale.kernels.blocks import Blocks
@@ -14,8 +16,19 @@ from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.space.problem import Problem
 
 
-def element_matrices(problem: Problem, layout: Layout, form: ufl.Form) -> Floats:
-    """The packed lower triangle of each fine cell's matrix. Collective.
+def element_matrices(
+    problem: Problem, layout: Layout, form: ufl.Form, cells: Ints | None = None
+) -> Floats:
+    """The result of :func:`cell_matrices`, on the ranks that own the coarse cells. Collective.
+
+    With ``cells``, positions among the owned coarse cells, the matrices of all others are 0.
+    """
+    wanted = None if cells is None else layout.fine_cells_in(cells)
+    return layout.to_cells(cell_matrices(problem, form, wanted))
+
+
+def cell_matrices(problem: Problem, form: ufl.Form, wanted: Bools | None = None) -> Floats:
+    """The packed lower triangle of each owned fine cell's matrix. Collective.
 
     The form is symmetric: a sum of integrals over any cells and boundary facets.
     """
@@ -31,6 +44,9 @@ def element_matrices(problem: Problem, layout: Layout, form: ufl.Form) -> Floats
         else:
             cells, facets = domain.reshape(-1, 2).T.copy()
         coefficients = np.array(packed, copy=None).reshape(len(cells), -1 if packed.size else 0)
+        if wanted is not None:
+            kept = wanted[cells]
+            cells, facets, coefficients = cells[kept], facets[kept], coefficients[kept]
         integral = ufcx.form_integrals[ufcx.form_integral_offsets[kind.value] + number]
         address = int(compiled.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
         x, nodes = mesh.geometry.x, mesh.geometry.dofmaps[0]
@@ -46,7 +62,13 @@ def element_matrices(problem: Problem, layout: Layout, form: ufl.Form) -> Floats
 
     for (kind, number), packed in fem.pack_coefficients(compiled).items():
         add(kind, number, packed)
-    return layout.to_cells(out)
+    return out
+
+
+def traces(matrices: Floats) -> Floats:
+    """The sum of the diagonal of each packed matrix."""
+    size = math.isqrt(2 * matrices.shape[1])
+    return matrices @ np.eye(size)[np.tril_indices(size)]
 
 
 def apply(layout: Layout, matrices: Floats, x: Blocks) -> Blocks:

@@ -9,11 +9,18 @@ from dolfinx_multiscale.space.problem import Problem
 from dolfinx_multiscale.space.prolongation import CellBasis
 from dolfinx_multiscale.space.space import Space
 
+_LIFT = 1e-12
 
-def galerkin_space(
-    problem: Problem, basis: CellBasis, stiffness: Floats | None = None, mass: Floats | None = None
-) -> Space:
+
+def galerkin_space(problem: Problem, basis: CellBasis, *elements: Floats) -> Space:
     """The Galerkin space of a basis, from the element matrices that are at hand. Collective."""
+    return Space(galerkin_core(problem, basis, *elements))
+
+
+def galerkin_core(
+    problem: Problem, basis: CellBasis, stiffness: Floats | None = None, mass: Floats | None = None
+) -> Core:
+    """The inside of :func:`galerkin_space`."""
     layout, (u, v) = basis.layout, problem.arguments()
     projected = [
         basis.galerkin(element_matrices(problem, layout, form(u, v)) if given is None else given)
@@ -24,4 +31,14 @@ def galerkin_space(
         touched = np.flatnonzero(damping.any(axis=1)[layout.elements.source])
         cells = np.unique(np.searchsorted(layout.elements.start, touched, side="right") - 1)
         projected.append(basis.galerkin(damping, cells))
-    return Space(Core(problem, basis, *projected))
+    return Core(problem, basis, *projected)
+
+
+def lift_dependent(core: Core, eigenvalue: float) -> None:
+    """Give combinations of functions that cancel a tiny mass, and this eigenvalue or more.
+
+    They then stay at rest, and no function need be dropped, which would spoil the rigid motions.
+    """
+    mass, stiffness = (matrix.getDiagonal() for matrix in (core.mass, core.stiffness))
+    core.mass.setDiagonal(mass * (1 + _LIFT))
+    core.stiffness.setDiagonal(stiffness * (1 + 0.01 * _LIFT) + mass * (_LIFT * eigenvalue))

@@ -97,6 +97,13 @@ class Layout:
         """Send a row for each owned fine cell to its coarse cell; see ``elements.source``."""
         return self._to_cells.forward(per_fine_cell)
 
+    def fine_cells_in(self, cells: Ints) -> Bools:
+        """Which owned fine cells lie in the coarse cells that their owners name by position."""
+        chosen, marked = np.zeros(len(self.cells), bool), np.zeros(len(self.elements.source), bool)
+        chosen[cells] = True
+        marked[self.elements.source] = np.repeat(chosen, np.diff(self.elements.start))
+        return self._to_cells.back(marked)
+
     def to_rows(self, owned: npt.NDArray[Any]) -> npt.NDArray[Any]:
         """From values at the owned dofs to values in the rows."""
         return self._to_dofs.back(owned[self._dof])

@@ -1,0 +1,196 @@
+"""A localized orthogonal decomposition whose moments are the medium's own modes.
+
+On each coarse cell ``T``, with a free rim, the modes below a cutoff solve::
+
+    stiffness(psi, w) on T  =  lambda mass(psi, w) on T        for all w
+
+With their moments ``B w = mass(psi, w)`` the form ``A = stiffness + penalty B^T B`` is definite on
+every cell, so its solutions decay. A basis function is the continuous function that is nearest in
+``A`` to one mode, which is 0 off its cell. That projection is a sum of patch problems.
+"""
+
+import logging
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dolfinx_multiscale.common import checks, geometry
+from dolfinx_multiscale.common.options import Options
+from dolfinx_multiscale.common.work import one_blas_thread
+from dolfinx_multiscale.local import sizing
+from dolfinx_multiscale.local.elements import cell_matrices
+from dolfinx_multiscale.local.enrichment import Enrichment
+from dolfinx_multiscale.mesh.pair import MeshPair, partition_of
+from dolfinx_multiscale.mesh.partition import Partition
+from dolfinx_multiscale.model.boundary import Boundary
+from dolfinx_multiscale.model.elasticity import Elasticity
+from dolfinx_multiscale.model.fields import Field
+from dolfinx_multiscale.model.forms import Forms
+from dolfinx_multiscale.model.loss import Attenuation
+from dolfinx_multiscale.space.core import Core
+from dolfinx_multiscale.space.problem import Problem, pose
+from dolfinx_multiscale.space.space import Space
+
+_LOG = logging.getLogger("dolfinx_multiscale")
+_ROUNDS = 12
+
+
+class _Habits(NamedTuple):
+    """The first guess, as it was fitted to trials in one dimension of space.
+
+    Attributes:
+        scale: The error is about this over the cube of the cutoff, in units of the band.
+        modes: The modes below the cutoff that a coarse cell should hold, by Weyl's law.
+        least: The modes that a cell takes at least, for each component.
+        nodes: A cell with more fine nodes than this is slow to treat.
+        layers: Those of a patch.
+    """
+
+    scale: float
+    modes: float
+    least: int
+    nodes: int
+    layers: int
+
+
+_HABITS = {
+    1: _Habits(0.2, 4, 2, 4000, 2),
+    2: _Habits(0.1, 4, 3, 2000, 2),
+    3: _Habits(0.06, 4, 4, 1500, 1),
+}
+
+
+class SpectralSpace(Space):
+    """What :func:`spectral_space` returns. Printing it says what it chose and reached.
+
+    Attributes:
+        frequency (float): The highest frequency that it was built for.
+        tolerance (float): The relative error that was allowed in the natural frequencies.
+        error (float): The largest such error, as it was measured. It errs upward.
+        cells (int): The number of coarse cells.
+        layers (int): The layers of coarse cells around a coarse vertex in its patch.
+    """
+
+    def __init__(self, core: Core, origin: dict[str, Any]) -> None:
+        super().__init__(core)
+        self.frequency, self.tolerance = origin["frequency"], origin["tolerance"]
+        self.error, self.cells, self.layers = origin["error"], origin["cells"], origin["layers"]
+
+    def __repr__(self) -> str:
+        return (
+            f"{super().__repr__()[:-1]}: {self.cells} cells with {self.dim / self.cells:.1f} modes "
+            f"each, {self.layers} layers; frequencies up to {self.frequency:g} within "
+            f"{self.error:.1e}>"
+        )
+
+
+def spectral_space(
+    mesh: Mesh | MeshPair,
+    a: Field | Elasticity | Forms,
+    *,
+    frequency: float,
+    tolerance: float = 1e-3,
+    degree: int = 1,
+    density: Field = 1.0,
+    boundary: Boundary | None = None,
+    attenuation: Attenuation | None = None,
+    max_memory: float | None = None,
+    jit_options: dict[str, Any] | None = None,
+    form_compiler_options: dict[str, Any] | None = None,
+    petsc_options: dict[str, Any] | None = None,
+    petsc_options_prefix: str | None = None,
+) -> SpectralSpace:
+    """A localized space that has the fine mesh's natural frequencies, up to one. Collective.
+
+    It chooses its coarse cells, modes and layers, measures its error, and enriches until the
+    tolerance holds. Arguments that are not listed are as for :func:`lod_space`.
+
+    Args:
+        mesh: The mesh that resolves the medium; or a pair, to fix the coarse cells.
+        a: A scalar or matrix field, an :class:`Elasticity`, or your own :class:`Forms`.
+        frequency: The highest frequency that matters, in cycles per unit of time. For
+            ``ricker(f)`` take ``2 f``.
+        tolerance: The relative error that is allowed in each natural frequency up to it, against
+            :func:`fem_space` with the same arguments.
+        degree: The polynomial degree of the fine elements.
+
+    Raises:
+        ValueError: If the mesh cannot carry the frequency, or is large and the space would be
+            hardly smaller. On a small mesh the latter is a warning.
+    """
+    partition = partition_of(mesh) if isinstance(mesh, MeshPair) else None
+    if partition is None:
+        geometry.check_mesh("mesh", mesh)
+    frequency, degree = checks.positive("frequency", frequency), checks.integer("degree", degree, 1)
+    if not 1e-8 <= (tolerance := checks.real("tolerance", tolerance)) <= 0.1:
+        raise ValueError(f"tolerance must lie between 1e-8 and 0.1, but is {tolerance}.")
+    options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
+    problem = pose(partition or mesh, a, density, boundary, attenuation, options, degree)
+    with one_blas_thread():
+        return build(problem, partition, frequency, tolerance, max_memory)
+
+
+def build(
+    problem: Problem,
+    partition: Partition | None,
+    frequency: float,
+    tolerance: float,
+    max_memory: float | None,
+) -> SpectralSpace:
+    """As :func:`spectral_space`, for a problem that is posed. Collective."""
+    mesh, (u, v), habits = problem.mesh, problem.arguments(), _HABITS[problem.mesh.geometry.dim]
+    band, components = (2 * np.pi * frequency) ** 2, problem.V.dofmap.bs
+    cutoff = band * max((habits.scale / tolerance) ** (1 / 3), 2.5)
+    stiffness, mass = (
+        cell_matrices(problem, form(u, v)) for form in (problem.stiffness, problem.mass)
+    )
+    weyl = sizing.Weyl(problem, stiffness, mass)
+    sizing.check_carried(weyl, frequency)
+    said = sizing.check_worthwhile(1.4 * weyl.total(cutoff), weyl.dofs, frequency, tolerance)
+
+    def work_on(partition: Partition) -> Enrichment:
+        given = stiffness, mass, weyl.by_cell(cutoff), band, cutoff, habits.least * components
+        return Enrichment(problem, partition, *given, habits.layers, max_memory)
+
+    work = work_on(partition) if partition else _on_boxes(problem, weyl, band, cutoff, work_on)
+    for _ in range(_ROUNDS):
+        said = said or sizing.check_worthwhile(work.dim, weyl.dofs, frequency, tolerance)
+        core, origin = work.attempt()
+        origin |= {"method": "spectral", "frequency": frequency, "tolerance": tolerance}
+        space = SpectralSpace(core, origin)
+        if mesh.comm.rank == 0:
+            _LOG.info("%r", space)
+        if (error := space.error) <= tolerance:
+            return space
+        del space, core
+        if not work.enrich(tolerance):
+            break
+    raise RuntimeError(
+        f"The frequencies are off by {error:.2g}, and enriching does not bring them within "
+        f"tolerance = {tolerance:g}. The contrast may be too high for that in double precision."
+    )
+
+
+def _on_boxes(
+    problem: Problem,
+    weyl: sizing.Weyl,
+    band: float,
+    cutoff: float,
+    work_on: Callable[[Partition], Enrichment],
+) -> Enrichment:
+    """The work on boxes that hold a few modes each, and are not too large. Collective."""
+    mesh, components = problem.mesh, problem.V.dofmap.bs
+    habits = _HABITS[mesh.geometry.dim]
+    wanted = weyl.total(cutoff) / habits.modes / math.sqrt(components)
+    modes = max(2 * weyl.total(band), 24) / components
+    fewest = max(min(weyl.dofs / components / habits.nodes, modes), 1)
+    while True:
+        counts = sizing.boxes(mesh, max(wanted, fewest), problem.axes)
+        work = work_on(Partition.boxes(mesh, counts))
+        # Weyl's law also counts soft grains that are too small to ring; the cells' modes tell.
+        if work.ringing >= 0.4 * habits.modes * wanted or wanted < 1.5 * fewest:
+            return work
+        wanted = max(work.ringing / habits.modes, wanted / 8)

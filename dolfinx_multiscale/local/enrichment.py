@@ -1,0 +1,211 @@
+"""The modes of all coarse cells: their basis, its accuracy, and more where it falls short."""
+
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_multiscale.common import checks
+from dolfinx_multiscale.common.arrays import Floats, Ints
+from dolfinx_multiscale.common.memory import require_memory
+from dolfinx_multiscale.common.parallel import collective, reduce_all
+from dolfinx_multiscale.common.work import for_chunks
+from dolfinx_multiscale.kernels.blocks import Blocks
+from dolfinx_multiscale.kernels.cells import number
+from dolfinx_multiscale.local import accuracy
+from dolfinx_multiscale.local.condensation import Nodes
+from dolfinx_multiscale.local.elements import element_matrices, traces
+from dolfinx_multiscale.local.factor import Singular
+from dolfinx_multiscale.local.galerkin import galerkin_core, lift_dependent
+from dolfinx_multiscale.local.modes import Cell
+from dolfinx_multiscale.local.skeleton import Groups, Skeleton, Stars
+from dolfinx_multiscale.mesh.partition import Partition
+from dolfinx_multiscale.space.columns import Columns
+from dolfinx_multiscale.space.core import Core
+from dolfinx_multiscale.space.problem import Problem
+from dolfinx_multiscale.space.prolongation import CellBasis
+
+# A piece of a cell is anchored if its rim moves with less than this share of its nodes' stiffness.
+_SLACK = {1: 1e-5, 2: 1e-3, 3: 1e-2}
+# On an absorbing side the modes' mass is M + C / w, with w at this share of the cutoff frequency.
+_ABSORBING = 0.5
+# Fine nodes along the side of a tile, by dimension.
+_TILE = {1: 1e9, 2: 900, 3: 70}
+
+
+class Enrichment:
+    """The cells of a partition, with their first choice of modes. All methods are collective.
+
+    Args:
+        problem: The problem.
+        partition: The coarse cells.
+        stiffness, mass: The element matrices of the owned fine cells.
+        expected: The modes that each of those is expected to add.
+        band: The highest eigenvalue that matters.
+        cutoff: The eigenvalue up to which modes are taken at first.
+        least: The modes that each cell takes at least.
+        layers: Those of the patches at first.
+        max_memory: As for the builders.
+
+    Attributes:
+        dim: The number of functions that the cells have chosen.
+        ringing: How many of them are below the cutoff, beyond those that every cell has.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        partition: Partition,
+        stiffness: Floats,
+        mass: Floats,
+        expected: Floats,
+        band: float,
+        cutoff: float,
+        least: int,
+        layers: int,
+        max_memory: float | None,
+    ) -> None:
+        self._problem, self._band, self._least, self._layers = problem, band, least, layers
+        self._layout = layout = partition.regroup(problem.V)
+        self._nodes, self._max_memory = Nodes(layout, problem), max_memory
+        self._stars, elements = Stars(layout, self._nodes), layout.elements
+        self._stiffness, self._mass = layout.to_cells(stiffness), layout.to_cells(mass)
+        weight = self._mass
+        if (form := problem.damping(*problem.arguments())) is not None:
+            weight = element_matrices(problem, layout, form)
+            weight /= _ABSORBING * np.sqrt(cutoff)
+            weight += self._mass
+
+        def by_cell(values: Floats, op: np.ufunc) -> Floats:
+            return (
+                op.reduceat(values[elements.source], elements.start[:-1]) if len(values) else values
+            )
+
+        # The shift must outweigh the rounding of the stiffest element.
+        stiffest = by_cell(traces(self._stiffness), np.maximum) * np.diff(elements.start)
+        shifts = np.maximum(1e-4 * band, 1e-13 * stiffest / by_cell(traces(self._mass), np.add))
+        bulk = by_cell(layout.to_cells(expected), np.add)
+        d = layout.mesh.geometry.dim
+        self._expected = np.floor(bulk + (d - 1) * 0.7 * bulk ** (1 - 1 / d) + 0.3183).astype(int)
+        numbering = number(elements.row_start, self._nodes.fixed, self._stars.rim, 0 * layout.sizes)
+        self._rims = numbering.rim
+        self._plan(np.maximum(self._expected, least))
+        self._cutoffs, self._slack = np.full((2, len(bulk)), [[cutoff], [_SLACK[d]]])
+        self._cells: list[Cell] = [None] * len(bulk)  # type: ignore[list-item]
+        self._errors: list[accuracy.Accuracy] = []
+
+        def make(c: int) -> None:
+            variable = numbering.variable[slice(*elements.row_start[c : c + 2])]
+            given = int(numbering.rim[c]), self._stiffness, weight, shifts[c]
+            self._cells[c] = Cell(layout, c, variable, *given)
+            self._choose(c)
+
+        self._each(make, np.arange(len(bulk)), "Modes")
+        below = [np.searchsorted(cell.values, cutoff) - least / (d + 1) for cell in self._cells]
+        self.ringing = round(layout.comm.allreduce(float(np.clip(below, 0, None).sum())))
+
+    @property
+    def dim(self) -> int:
+        """The number of functions."""
+        return self._layout.comm.allreduce(sum(cell.count for cell in self._cells))
+
+    def _choose(self, c: int) -> None:
+        self._cells[c].choose(self._cutoffs[c], self._least, self._expected[c], self._slack[c])
+
+    def _each(self, task: Callable[[int], None], cells: Ints, label: str) -> None:
+        layout = self._layout
+
+        def run(begin: int, end: int) -> None:
+            for c in cells[begin:end].tolist():
+                try:
+                    task(c)
+                except Singular as error:
+                    where = checks.position(layout.coarse.midpoints[layout.cells[c]])
+                    raise RuntimeError(f"Near x = {where}: {error}") from None
+
+        with collective(layout.comm):
+            for_chunks(run, len(cells), layout.comm, label)
+
+    def _plan(self, counts: Ints) -> None:
+        """Make the patches and tiles, and refuse a basis of so many modes that cannot fit."""
+        layout, stars, d = self._layout, self._stars, self._layout.mesh.geometry.dim
+        self._patches = patches = Groups(layout, stars, self._layers, None)
+        nodes = layout.V.dofmap.index_map.size_global / len(layout.owner) * layout.components**0.7
+        side = max(_TILE[d] / nodes ** (1 / d), 2)
+        place = (stars.x - layout.coarse.x.min(axis=0)) / layout.coarse.widths
+        extent = place.max(axis=0, initial=0) + 0.01
+        tiles = np.ceil(extent / side)
+        labels = np.floor(place * tiles / extent) @ np.cumprod([1, *tiles[:-1]])
+        self._tiles = Groups(layout, stars, self._layers, labels)
+
+        every = np.zeros(len(layout.owner))
+        every[layout.cells] = counts
+        reach, loaded = (c.incidence(len(every)) for c in (patches.cells, patches.loaded))
+        functions = (reach.T.tocsr()[layout.cells] @ loaded) @ reduce_all(layout.comm, every)
+        rows, rim = layout.sizes, self._rims
+        factors = rows * (4 * np.log2(rows + 1) * layout.components if d < 3 else rim / 3)
+        words = ((rows + rim) * functions + factors + 1.5 * rim**2 + rows * (3 * counts + 40)).sum()
+        words += 3 * self._stiffness.size + 7 * 2**d * float(counts @ functions)
+        advice = "Lower the frequency, raise the tolerance, use more ranks"
+        require_memory(layout.comm, 8 * words, self._max_memory, "This spectral space", advice)
+
+    def attempt(self) -> tuple[Core, dict[str, Any]]:
+        """The space of the modes as they are now, and its description, with the measured error."""
+        layout, problem, cells = self._layout, self._problem, self._cells
+        skeleton = Skeleton(layout, self._nodes, self._stars, cells, self._patches, self._tiles)
+        functions, rims = skeleton.join()
+        blocks = Blocks.zeros(layout.sizes, functions.sizes())
+
+        def extend(c: int) -> None:
+            first = np.searchsorted(functions.get(c), skeleton.first[layout.cells[c]])
+            blocks.get(c)[cells[c].rows] = cells[c].extend(rims.get(c), int(first))
+
+        self._each(extend, np.arange(len(cells)), "Basis functions")
+        positions = np.repeat(layout.coarse.midpoints, np.diff(skeleton.first), axis=0)
+        origin = {"layers": self._layers, "cells": len(layout.owner), "degree": problem.degree}
+        origin["boxes"] = None if layout.grid is None else layout.grid.shape.tolist()
+        basis = CellBasis(layout, problem, functions, blocks, positions, origin)
+        moments = Columns(skeleton.own, Blocks.zeros(layout.sizes, skeleton.own.sizes()))
+        for c, cell in enumerate(cells):
+            moments.values.get(c)[cell.rows] = cell.moments
+        basis.moments = lambda: moments
+        core = galerkin_core(problem, basis, self._stiffness, self._mass)
+        start = accuracy.probes(basis, cells, skeleton)
+        if accuracy.is_dependent(core, start):
+            origin["lifted"] = 1e3 * self._band
+            lift_dependent(core, origin["lifted"])
+        residuals = accuracy.Residuals(basis, cells, skeleton, self._stiffness, self._mass)
+        self._errors.append(accuracy.measure(core, residuals, start, self._band))
+        origin["error"] = self._errors[-1].error
+        return core, origin
+
+    def enrich(self, tolerance: float) -> bool:
+        """Choose more modes where the last attempt was poor, or more layers; say whether."""
+        layout, stars, (error, inside, by_cell) = self._layout, self._stars, self._errors[-1]
+        every = np.zeros(len(layout.owner))
+        every[layout.cells] = by_cell / (
+            layout.comm.allreduce(by_cell.max(initial=0), MPI.MAX) or 1
+        )
+        # A fault shows in the cells beside those that cause it, too.
+        every, neighbours = reduce_all(layout.comm, every), stars.neighbours[layout.cells]
+        nearby = [every[neighbours[[c]].indices].max(initial=0) for c in range(len(by_cell))]
+        # The indicator has passed through the error three times.
+        excess = (
+            error / tolerance * np.maximum(every[layout.cells], np.multiply(nearby, 0.2)) ** (1 / 3)
+        )
+        poor, before = np.flatnonzero(excess > 0.7), (self.dim, len(self._patches.cells.data))
+        stalled = len(self._errors) > 1 and error > 0.7 * self._errors[-2].error > 1.4 * tolerance
+        wider = stalled or (inside < 0.35 and error > 4 * tolerance)
+        if not wider or stalled:
+            growth = np.minimum((excess[poor] / 0.6) ** (1 / 3), 2.5)
+            left_out = np.array([self._cells[c].left_out for c in poor])
+            # A stiff cell is far above the cutoff, but its modes still set the decay.
+            pushed = np.where(excess[poor] > 1, left_out * growth**0.5, 0).clip(0, 1e300)
+            self._cutoffs[poor] = np.maximum(self._cutoffs[poor] * growth, pushed)
+            self._slack[poor] = np.minimum(self._slack[poor] * growth**3, 0.03)
+            self._each(self._choose, poor, "Modes")
+        self._layers += wider
+        self._plan(np.array([cell.count for cell in self._cells], int))
+        return before != (self.dim, len(self._patches.cells.data)) or not stalled
