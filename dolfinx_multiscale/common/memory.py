@@ -1,5 +1,6 @@
 """Refusal of requests that cannot fit in memory."""
 
+import contextlib
 import functools
 import math
 import os
@@ -9,19 +10,39 @@ from mpi4py import MPI
 
 from dolfinx_multiscale.common import checks
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+def group_limits(root: Path = Path("/")) -> list[int]:
+    """The memory limits of this process's control groups, and of all groups above them."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        lines = []
+    groups = {
+        kind: line.split(":", 2)[2] for line in lines for kind in line.split(":")[1].split(",")
+    }
+    limits = []
+    # Version 2 has one tree, with no name; version 1 has a tree for each resource.
+    for tree, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        group = Path(groups.get(tree, "").lstrip("/"))
+        for folder in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):
+                limits.append(int((root / "sys/fs/cgroup" / tree / folder / name).read_text()))
+    return limits
 
 
 @functools.cache
 def machine_bytes() -> int:
-    """The memory of this machine or container."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for name in _CONTAINER_LIMITS:
-        try:
-            limits.append(int(Path(name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return min(limits)
+    """The memory of this machine, container or batch job."""
+    return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *group_limits()])
+
+
+def require_room(needed: float, what: str) -> None:
+    """Refuse, on this rank alone, more bytes than there are."""
+    if needed > machine_bytes():
+        raise ValueError(
+            f"{what} would take {needed / 1e9:,.3g} GB, but there are only "
+            f"{machine_bytes() / 1e9:.3g} GB of memory."
+        )
 
 
 def require_memory(

@@ -7,7 +7,6 @@ MPI. ``docs/storage.md`` describes the format.
 import io
 import json
 import os
-import secrets
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -21,6 +20,7 @@ import numpy.typing as npt
 
 from dolfinx_multiscale.common.arrays import Ints, offsets, ranges
 from dolfinx_multiscale.common.parallel import collective
+from dolfinx_multiscale.io.replacing import replacing
 
 # The version is the newest that can be read.
 FORMAT, VERSION = "dolfinx_multiscale space", 2
@@ -54,25 +54,19 @@ class _Sink(io.FileIO):
 
 
 @contextmanager
-def _replacing(path: Path) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
+def _new_file(path: Path) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
     """A new file that replaces ``path`` once it is whole, and a check for write errors."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}.partial")
-    try:
-        with _Sink(partial, "x+") as sink:
+    with replacing(path) as partial, _Sink(partial, "x+") as sink:
 
-            def check() -> None:
-                if sink.failure is not None:
-                    reason = f"{sink.failure.strerror}; any earlier file is unchanged"
-                    raise OSError(sink.failure.errno, reason, str(path))
+        def check() -> None:
+            if sink.failure is not None:
+                reason = f"{sink.failure.strerror}; any earlier file is unchanged"
+                raise OSError(sink.failure.errno, reason, str(path))
 
-            with h5py.File(sink, "w", libver=("v110", "v110")) as file:
-                yield file, check
-            check()
-            os.fsync(sink.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+        with h5py.File(sink, "w", libver=("v110", "v110")) as file:
+            yield file, check
+        check()
+        os.fsync(sink.fileno())
 
 
 def write_records(
@@ -101,7 +95,7 @@ def write_records(
     with ExitStack() as stack:
         with collective(comm):
             if comm.rank == 0:
-                file, check = stack.enter_context(_replacing(path.resolve()))
+                file, check = stack.enter_context(_new_file(path.resolve()))
                 file.attrs.update(format=np.bytes_(FORMAT), version=version)
                 text = np.frombuffer(json.dumps(header).encode(), np.uint8)
                 _append(file, {"header": text} | shared)

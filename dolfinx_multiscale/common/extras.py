@@ -1,0 +1,16 @@
+"""Libraries that only some functions need."""
+
+import importlib
+from typing import Any
+
+
+def optional(module: str, extra: str, purpose: str) -> Any:
+    """Import a module, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        name = module.partition(".")[0]
+        raise ImportError(
+            f"{purpose} needs {name} ({error}). Install this package with its extra, as in "
+            f"pip install '.[{extra}]', or run: pip install {name}"
+        ) from error

@@ -1,0 +1,272 @@
+"""Traces as SEG-Y or CSV."""
+
+import math
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_multiscale.common import checks
+from dolfinx_multiscale.common.arrays import Floats
+from dolfinx_multiscale.common.extras import optional
+from dolfinx_multiscale.common.parallel import collective
+from dolfinx_multiscale.io.replacing import replacing
+
+# Many readers take SEG-Y's 16-bit fields as signed.
+_SHORT, _LONG = 2**15 - 1, 2**31 - 1
+_TIME_UNITS = {"MICROSECONDS": 1e-6, "NANOSECONDS": 1e-9, "PICOSECONDS": 1e-12}
+_LENGTH_UNITS = {
+    "THE MODEL'S UNIT": 1.0,
+    "1E-3 OF THE MODEL'S UNIT": 1e-3,
+    "1E-6 OF THE MODEL'S UNIT": 1e-6,
+}
+# SEG-Y's trace codes for the in-line, cross-line and vertical component.
+_COMPONENT_CODES = {1: (1,), 2: (14, 12), 3: (14, 13, 12)}
+
+
+def as_survey(traces: npt.ArrayLike, vector: bool | None) -> Floats:
+    """Traces as ``(shot, time, receiver, component)``."""
+    values = checks.real_array("traces", traces)
+    if vector is None:
+        if values.ndim == 3 and values.shape[-1] in (2, 3):
+            raise ValueError(
+                f"traces of shape {values.shape} may be (time, receiver, component) or "
+                "(shot, time, receiver). Give vector=True for the first, or vector=False."
+            )
+        vector = values.ndim == 4
+    checks.instance("vector", vector, bool, "True, False or None")
+    survey = values if vector else values[..., None]
+    if survey.ndim not in (2, 3, 4) or survey.size == 0 or survey.shape[-1] > 3:
+        raise ValueError(
+            "traces must be (time, receiver) or (shot, time, receiver), none empty, and with "
+            f"vector=True have a last axis of up to 3 components, but have shape {values.shape}."
+        )
+    if not np.isfinite(values).all():
+        first = np.argwhere(~np.isfinite(values))[0].tolist()
+        raise ValueError(f"traces must be finite, but traces{first} is {values[tuple(first)]}.")
+    survey = survey[:, None] if survey.ndim == 2 else survey
+    return survey[None] if survey.ndim == 3 else survey
+
+
+def as_positions(name: str, points: Any, count: int, each: str) -> Floats:
+    """``count`` points, or point sources, as rows."""
+    listed = points if isinstance(points, list | tuple) else [points]
+    if all(hasattr(entry, "point") for entry in listed):
+        points = [entry.point for entry in listed]
+    x = checks.real_array(name, points)
+    if x.ndim < 2:
+        x = x.reshape((1, -1) if count == 1 else (-1, 1))
+    if x.ndim != 2 or len(x) != count or not 1 <= x.shape[1] <= 3 or not np.isfinite(x).all():
+        raise ValueError(
+            f"{name} must be {count} finite points, one for each {each} of the traces, but has "
+            f"shape {x.shape}."
+        )
+    return x
+
+
+def write_traces(
+    path: str | os.PathLike[str],
+    traces: npt.ArrayLike,
+    dt: float,
+    *,
+    receivers: npt.ArrayLike | None = None,
+    sources: Any = None,
+    vector: bool | None = None,
+    t_start: float = 0.0,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Path:
+    """Write traces as SEG-Y or CSV, whole or not at all. Collective; rank 0 writes its traces.
+
+    Traces are ordered by shot, then receiver, then component. CSV has a column of times and one for
+    each trace, with all digits. SEG-Y has single precision, and takes times as seconds. In its
+    headers the first coordinate is X, and the last of two or three is the elevation.
+
+    Args:
+        path: Ends in ``.sgy``, ``.segy`` or ``.csv``.
+        traces: ``(time, receiver)`` or ``(shot, time, receiver)``, and for a vector solution a
+            last axis for the component.
+        dt: The time between samples. SEG-Y needs whole microseconds. Below one microsecond it
+            holds nanoseconds or picoseconds in their place, with a warning.
+        receivers: Their points.
+        sources: A point or :class:`PointSource` for each shot.
+        vector: Whether the last axis is the component. Needed where three axes end in 2 or 3.
+        t_start: The time of the first sample.
+        comm: The ranks that call.
+
+    Returns:
+        The path.
+    """
+    with collective(comm):
+        checks.instance("path", path, str | os.PathLike, "a path")  # type: ignore[arg-type]
+        target = Path(path).expanduser()
+        if (ending := target.suffix.lower()) not in (".sgy", ".segy", ".csv"):
+            raise ValueError(f"path must end in .sgy, .segy or .csv, but is {str(path)!r}.")
+        survey = as_survey(traces, vector)
+        times = checks.positive("dt", dt), checks.real("t_start", t_start)
+        shots, _, count, _ = survey.shape
+        at = None if receivers is None else as_positions("receivers", receivers, count, "receiver")
+        origin = None if sources is None else as_positions("sources", sources, shots, "shot")
+        if at is not None and origin is not None and at.shape[1] != origin.shape[1]:
+            raise ValueError(
+                f"receivers have {at.shape[1]} coordinates, but sources have {origin.shape[1]}."
+            )
+        if comm.rank == 0:
+            with replacing(target.resolve()) as partial:
+                write = _write_csv if ending == ".csv" else _write_segy
+                write(partial, survey, *times, at, origin)
+    return target
+
+
+def _write_csv(
+    path: Path,
+    survey: Floats,
+    dt: float,
+    t_start: float,
+    receivers: Floats | None,
+    sources: Floats | None,
+) -> None:
+    shots, samples, count, components = survey.shape
+
+    def named(kind: str, k: int, points: Floats | None) -> str:
+        return f"{kind} {k}" + ("" if points is None else f" at {checks.position(points[k])}")
+
+    names = ["time"]
+    for shot, receiver, component in np.ndindex(shots, count, components):
+        parts = [named("shot", shot, sources)] if shots > 1 or sources is not None else []
+        parts += [named("receiver", receiver, receivers), *"xyz"[component] * (components > 1)]
+        names.append(" ".join(parts).replace(",", ""))
+    with path.open("w") as stream:
+        print(*names, sep=",", file=stream)
+        for i in range(samples):
+            time = float(f"{t_start + i * dt:.15g}")
+            print(time, *survey[:, i].ravel().tolist(), sep=",", file=stream)
+
+
+def _interval(dt: float) -> tuple[int, str]:
+    """The sample interval as SEG-Y's integer, and its unit."""
+    units = list(_TIME_UNITS.items())[: 1 if dt > 0.999999e-6 else None]
+    for name, unit in units:
+        if 1 <= (ticks := round(dt / unit)) <= _SHORT and math.isclose(
+            ticks * unit, dt, rel_tol=1e-6
+        ):
+            return ticks, name
+    raise ValueError(
+        f"SEG-Y holds dt as a whole number of microseconds up to {_SHORT} (or below one, of "
+        f"nanoseconds or picoseconds), but dt is {dt:.9g} s. Choose such a step, or write .csv."
+    )
+
+
+def _scaled(lengths: Floats) -> tuple[Any, int]:
+    """Lengths as SEG-Y's integers, and its scalar, which divides where it is negative."""
+    largest = float(np.abs(lengths).max())
+    # The standard's scalars, from the finest.
+    for power in range(4, -5, -1):
+        if largest * 10.0**power <= _LONG:
+            return np.rint(lengths * 10.0**power).astype(int), -(
+                10**power
+            ) if power > 0 else 10**-power
+    raise ValueError(f"SEG-Y cannot hold a coordinate of {largest:.3g}. Write .csv.")
+
+
+def _write_segy(
+    path: Path,
+    survey: Floats,
+    dt: float,
+    t_start: float,
+    receivers: Floats | None,
+    sources: Floats | None,
+) -> None:
+    segyio = optional("segyio", "files", "Writing SEG-Y")
+    shots, samples, count, components = survey.shape
+    ticks, unit = _interval(dt)
+    if samples > 2 * _SHORT + 1:
+        raise ValueError(
+            f"SEG-Y holds {2 * _SHORT + 1:,} samples a trace, not {samples:,}. Keep every n-th, or "
+            "write .csv."
+        )
+    peak, single = float(np.abs(survey).max()), np.finfo(np.float32)
+    if peak and not float(single.tiny / single.eps) < peak < float(single.max):
+        raise ValueError(f"SEG-Y's floats cannot hold a peak of {peak:.3g}. Scale the traces.")
+    delay, delay_scalar = _delay(t_start, 1000 * _TIME_UNITS[unit], dt)
+
+    # Rows of X, Y and elevation: first the receivers, then the sources.
+    x = np.zeros((count + shots, 3))
+    for rows, points in ((x[:count], receivers), (x[count:], sources)):
+        if points is not None:
+            rows[:, [[0], [0, 2], [0, 1, 2]][points.shape[1] - 1]] = points
+    given = np.repeat([receivers is not None, sources is not None], [count, shots])
+    length_unit = _length_unit(x[given])
+    if ticks * 1e-6 > 2 * dt or _LENGTH_UNITS[length_unit] != 1:
+        warnings.warn(
+            f"SEG-Y's own units are too coarse here. The headers hold the sample interval in "
+            f"{unit.lower()} and positions in {length_unit.lower()}, as the text header says; "
+            "readers will not know that. CSV needs no such scaling.",
+            stacklevel=3,
+        )
+    x /= _LENGTH_UNITS[length_unit]
+    (plan, plan_scalar), (height, height_scalar) = _scaled(x[:, :2]), _scaled(x[:, 2])
+
+    spec, field = segyio.spec(), segyio.TraceField
+    spec.format, spec.samples, spec.tracecount = 5, range(samples), shots * count * components
+    notes = [
+        "SYNTHETIC TRACES FROM DOLFINX_MULTISCALE",
+        f"{shots} SHOTS, EACH OF {count} RECEIVERS, EACH OF {components} COMPONENTS",
+        f"SAMPLE INTERVAL {ticks} {unit}, FIRST SAMPLE AT {t_start:.9g} S",
+        f"COORDINATES AND OFFSETS IN {length_unit}",
+    ]
+    with segyio.create(str(path), spec) as file:
+        text = dict(enumerate(notes, 1)) | {39: "SEG Y REV1", 40: "END TEXTUAL HEADER"}
+        file.text[0] = segyio.tools.create_text_header(text)
+        ensemble = count * components if count * components <= _SHORT else 0
+        file.bin.update(hdt=ticks, dto=ticks, ntrpr=ensemble, nart=0, tsort=1, rev=1, trflag=1)
+        for i, (shot, receiver, component) in enumerate(np.ndindex(shots, count, components)):
+            step = (x[receiver] - x[count + shot])[:2] * given.all()
+            file.header[i] = {
+                field.TRACE_SEQUENCE_LINE: i + 1,
+                field.TRACE_SEQUENCE_FILE: i + 1,
+                field.FieldRecord: shot + 1,
+                field.TraceNumber: receiver * components + component + 1,
+                field.TraceIdentificationCode: _COMPONENT_CODES[components][component],
+                field.offset: round(math.copysign(math.hypot(*step), step[0])),
+                field.ReceiverGroupElevation: height[receiver],
+                field.SourceSurfaceElevation: height[count + shot],
+                field.ElevationScalar: height_scalar,
+                field.SourceGroupScalar: plan_scalar,
+                field.SourceX: plan[count + shot, 0],
+                field.SourceY: plan[count + shot, 1],
+                field.GroupX: plan[receiver, 0],
+                field.GroupY: plan[receiver, 1],
+                field.CoordinateUnits: 1,
+                field.DelayRecordingTime: delay,
+                field.ScalarTraceHeader: delay_scalar,
+                field.TRACE_SAMPLE_COUNT: samples,
+                field.TRACE_SAMPLE_INTERVAL: ticks,
+            }
+            file.trace[i] = survey[shot, :, receiver, component].astype(np.float32)
+
+
+def _delay(t_start: float, unit: float, dt: float) -> tuple[int, int]:
+    """The first sample's time as SEG-Y's integer and scalar."""
+    for scalar in (1, -10, -100, -1000, 10, 100):
+        tick = unit * (scalar if scalar > 0 else -1 / scalar)
+        if (
+            abs(delay := round(t_start / tick)) <= _SHORT
+            and abs(delay * tick - t_start) < 1e-3 * dt
+        ):
+            return delay, scalar
+    raise ValueError(f"SEG-Y cannot hold t_start = {t_start:.9g} s. Leave it out, or write .csv.")
+
+
+def _length_unit(points: Floats) -> str:
+    """The largest unit in which SEG-Y's four decimals place points to 1/1000 of their spread."""
+    size = (np.ptp(points, axis=0).max() or np.abs(points).max()) if len(points) else 0.0
+    for name, unit in _LENGTH_UNITS.items():
+        lost = np.abs(np.round(points / unit, 4) * unit - points).max(initial=0)
+        if lost <= 1e-3 * size:
+            return name
+    raise ValueError(f"SEG-Y cannot hold positions within {size:.3g}. Scale them, or write .csv.")
