@@ -146,7 +146,7 @@ def _read_npz(stream: IO[bytes], key: str | int | None) -> _Array:
 def _read_segy(path: Path, headers: bytes) -> _Array:
     segyio = optional("segyio", "files", f"Reading {path.name}")
     code = headers[3224:3226]
-    orders = [o for o in ("big", "little") if int.from_bytes(code, o) in _SEGY_FORMATS]  # type: ignore[arg-type]
+    orders = [o for o in ("big", "little") if int.from_bytes(code, o) in _SEGY_FORMATS]
     if not orders:
         raise ValueError(
             "its header names no known format of samples. If it has no headers, give it the "

@@ -170,10 +170,11 @@ def _is_title(fields: list[str], width: int) -> bool:
     """Whether a line is surely no row of the table, not even one with a faulty value."""
     filled = [field for field in fields if field]
     numbers = sum(bool(_DIGITS.fullmatch(field)) for field in filled)
-    if numbers == len(filled) or _MISSING.match(filled[0]):
+    if numbers + sum(bool(_MISSING.match(field)) for field in filled) == len(filled):
         return False
     if numbers:
-        return len(fields) != width and bool(re.search(r"[^\W\d]{2}", " ".join(filled)))
+        words = len(re.findall(r"[^\W\d]{2,}", " ".join(filled)))
+        return len(fields) != width and words > (numbers >= width)
     return len(fields) != width or not any(re.match(r"[-+.*]*\d[^ ]*$|\*+$", f) for f in filled)
 
 
