@@ -4,13 +4,13 @@ import importlib
 from typing import Any
 
 
-def optional(module: str, extra: str, purpose: str) -> Any:
+def optional(module: str, extra: str, purpose: str, known_as: str = "") -> Any:
     """Import a module, or say which extra brings it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         name = module.partition(".")[0]
         raise ImportError(
-            f"{purpose} needs {name} ({error}). Install this package with its extra, as in "
-            f"pip install '.[{extra}]', or run: pip install {name}"
+            f"{purpose} needs {known_as or name} ({error}). Install this package with its extra, "
+            f"as in pip install '.[{extra}]', or run: pip install {name}"
         ) from error
