@@ -5,12 +5,15 @@ import json
 import sys
 import xml.etree.ElementTree as ET
 
+import basix
 import h5py
 import numpy as np
 import pytest
-from helpers import CELLS, WORLD, box, distance, nodal, run_script
+from dolfinx import fem
+from helpers import CELLS, WORLD, bent, box, distance, nodal, run_script
 
 import dolfinx_multiscale as dms
+from dolfinx_multiscale.solve.series import time_series
 
 
 def frames(path):
@@ -53,6 +56,26 @@ def test_xdmf_series_of_higher_degree(folder):
     dms.solve_wave(space, t_end=1, dt=1, source=2.0, output=folder / "wave.xdmf")
     WORLD.barrier()
     assert frames(folder / "wave.xdmf")[1][-1] == pytest.approx(np.ones(9))
+
+
+@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize(
+    ("order", "variant", "degree"),
+    [(1, "equispaced", 3), (2, "gll_warped", 2), (3, "equispaced", 3), (4, "gll_warped", 4)],
+)
+def test_xdmf_series_of_vectors_on_curved_cells(folder, cell, order, variant, degree):
+    flat = box(cell, 2)
+    element = fem.coordinate_element(flat.topology.cell_type, order, basix.LagrangeVariant[variant])
+    domain, d = bent(fem.interpolate_geometry(flat, element)), flat.geometry.dim
+    u = fem.Function(fem.functionspace(domain, ("Lagrange", degree, (d,))), name="u")
+    with time_series(folder / "u.xdmf", u) as write:
+        u.interpolate(lambda x: 3 * x[:d][::-1])
+        write(0.0)
+    WORLD.barrier()
+    with h5py.File(folder / "u.h5", locking=False) as file:
+        x, values = file["Mesh/mesh/geometry"][:, :d], file["Function/u/0"][:, :d]
+    assert len(x) == (2 * min(order, 2 if cell in ("interval", "hexahedron") else 3) + 1) ** d
+    assert distance(values, 3 * x[:, ::-1]) < 1e-13
 
 
 @pytest.mark.parametrize("stop", [None, KeyboardInterrupt, ZeroDivisionError])
