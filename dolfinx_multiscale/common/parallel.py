@@ -14,6 +14,9 @@ from petsc4py import PETSc
 
 from dolfinx_multiscale.common.arrays import Ints, offsets
 
+# Before MPI 4, the counts and offsets of one call are 32-bit integers.
+_MOST = 2**31 - 1
+
 
 @contextmanager
 def collective(comm: MPI.Comm) -> Iterator[None]:
@@ -59,13 +62,33 @@ def reduce_all(comm: MPI.Comm, values: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> n
     """An array reduced entry by entry over the ranks."""
     result = np.array(values, order="C")
     if comm.size > 1:
-        comm.Allreduce(MPI.IN_PLACE, result, op)
+        for piece in _pieces(result):
+            comm.Allreduce(MPI.IN_PLACE, piece, op)
     return result
 
 
 def gather_all(comm: MPI.Comm, rows: npt.NDArray[Any]) -> npt.NDArray[Any]:
     """The rows of all ranks, in the order of the ranks."""
-    return rows if comm.size == 1 else np.concatenate(comm.allgather(rows))
+    if comm.size == 1:
+        return rows
+    # Joining no rows of each rank checks their shapes and finds their common type.
+    counts, samples = zip(*comm.allgather((len(rows), rows[:0])))
+    like, starts = np.concatenate(samples), offsets(list(counts))
+    out = np.empty((starts[-1], *like.shape[1:]), like.dtype)
+    out[starts[comm.rank] : starts[comm.rank + 1]] = rows
+    data, ends = out.reshape(-1).view(np.uint8), starts * out[:1].nbytes
+    if len(data) <= _MOST:
+        comm.Allgatherv(MPI.IN_PLACE, [data, np.diff(ends)])
+        return out
+    for rank in range(comm.size):
+        for piece in _pieces(data[ends[rank] : ends[rank + 1]]):
+            comm.Bcast(piece, root=rank)
+    return out
+
+
+def _pieces(array: npt.NDArray[Any]) -> list[npt.NDArray[Any]]:
+    """Views of a contiguous array, each short enough for one call."""
+    return [array.reshape(-1)[i : i + _MOST] for i in range(0, array.size, _MOST)]
 
 
 def even_split(comm: MPI.Comm, size: int) -> Ints:
@@ -84,7 +107,22 @@ def swap(
     if out is None:
         out = np.empty((int(received.sum()), *rows.shape[1:]), rows.dtype)
     width = math.prod(rows.shape[1:])
-    comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [out, received * width])
+    give, take = (np.asarray(counts, np.int64) * width for counts in (sent, received))
+    largest = int(reduce_all(comm, max(give.sum(), take.sum()), MPI.MAX))
+    if largest <= _MOST:
+        comm.Alltoallv([np.ascontiguousarray(rows), give], [out, take])
+        return out
+    sources = np.split(np.ravel(rows), offsets(give)[1:])[:-1]
+    targets = np.split(out.reshape(-1), offsets(take)[1:])[:-1]
+    # A round moves a slice of every pair's share, through small buffers.
+    step = max(1, _MOST // (16 * comm.size))
+    for begin in range(0, largest, step):
+        going, coming = ([a[begin : begin + step] for a in side] for side in (sources, targets))
+        sizes = list(map(len, coming))
+        arrived = np.empty(sum(sizes), out.dtype)
+        comm.Alltoallv([np.concatenate(going), list(map(len, going))], [arrived, sizes])
+        for target, part in zip(coming, np.split(arrived, offsets(sizes)[1:])):
+            target[:] = part
     return out
 
 

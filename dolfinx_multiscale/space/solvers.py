@@ -1,6 +1,7 @@
 """PETSc's linear solvers, for symmetric positive definite matrices."""
 
 import itertools
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -25,16 +26,33 @@ _SINGULAR = (
 )
 _NO_MEMORY = "It ran out of memory. Use more ranks, or an iterative solver through petsc_options."
 _CAUSES = {-6: _SINGULAR, -10: _SINGULAR, -40: _SINGULAR, -13: _NO_MEMORY, -19: _NO_MEMORY}
+# The prefixes of PETSc's own factorizations: alone, and inside its preconditioners.
+_FACTORS = ("", "redundant_", "sub_", "mg_coarse_", "mg_coarse_sub_", "mg_coarse_redundant_")
+
+
+def _has(package: str) -> bool:
+    return PETSc.Sys.hasExternalPackage(package)
 
 
 def _direct(ranks: int) -> dict[str, Any]:
     """PETSc options for the best sparse factorization that is installed."""
-    if not PETSc.Sys.hasExternalPackage("mumps"):
+    if not _has("mumps"):
+        if ranks > 1 and not _has("superlu_dist"):
+            # PETSc's own factors are serial, so each rank makes the whole one.
+            return {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_type": "lu"}
         package = "superlu_dist" if ranks > 1 else "petsc"
         return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
     mumps = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
     # With several ranks to one front, the default margin often costs a second attempt.
     return mumps | {_MARGIN: 100} if ranks > 2 else mumps
+
+
+def _pivot_tests(matrix: PETSc.Mat) -> dict[str, float]:
+    """PETSc's least pivot in the units of the matrix: by default it is an absolute size."""
+    diagonal = matrix.getDiagonal()
+    least = 100 * sys.float_info.epsilon * max(diagonal.min()[1], 0.0)
+    diagonal.destroy()
+    return {f"{inner}pc_factor_zeropivot": least for inner in _FACTORS}
 
 
 def _set_up(matrix: PETSc.Mat, prefix: str, chosen: Mapping[str, Any]) -> PETSc.KSP:
@@ -50,7 +68,8 @@ def _set_up(matrix: PETSc.Mat, prefix: str, chosen: Mapping[str, Any]) -> PETSc.
         ksp.setFromOptions()
         ksp.setUp()
     except PETSc.Error as error:
-        raise RuntimeError(f"PETSc could not set up the solver {chosen}: {error}") from error
+        shown = {key: value for key, value in chosen.items() if not key.endswith("zeropivot")}
+        raise RuntimeError(f"PETSc could not set up the solver {shown}: {error}") from error
     finally:
         for key in chosen:
             del database[key]
@@ -74,7 +93,12 @@ def ready_ksp(
         defaults = _direct(matrix.getComm().size)
     elif kind or defaults is None:
         defaults = {}
-    chosen = {key: value for key, value in defaults.items() if key not in database} | given
+    pivots = _pivot_tests(matrix)
+    chosen = {key: value for key, value in {**pivots, **defaults}.items() if key not in database}
+    chosen |= given
+    package = "pc_factor_mat_solver_type"
+    if "redundant_pc_type" in defaults and package not in given and package not in database:
+        chosen["pc_type"] = "redundant"
     while True:
         ksp = _set_up(matrix, prefix, chosen)
         pc = ksp.getPC()
