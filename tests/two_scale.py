@@ -1,5 +1,6 @@
 """Media whose effective tensors are known, for the tests of homogenization."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -47,3 +48,44 @@ def shown(label, value):
     text = np.array2string(np.asarray(value), formatter={"float_kind": "{:.3g}".format})
     print(f"\n{label}: {text}", end=" ")
     return value
+
+
+def plain_a0(a, shear=None):
+    """The tensor of square pixels by dense Q1 elements; with `shear`, `a` is Lame's parameter."""
+    n, components = len(a), 1 if shear is None else 2
+    ticks = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+    m = 1 + components
+    whole = np.zeros((components * n * n + m,) * 2)
+    for j, i in np.ndindex(a.shape):
+        nodes = np.array([(j + q) % n * n + (i + p) % n for q in (0, 1) for p in (0, 1)])
+        dofs = [*np.concatenate([nodes + c * n * n for c in range(components)]), *range(-m, 0)]
+        law = a[j, i] * np.eye(2)
+        if shear is not None:
+            law = a[j, i] * np.outer([1, 1, 0], [1, 1, 0]) + shear[j, i] * np.diag([2, 2, 1])
+        for s, t in itertools.product(ticks, ticks):
+            dx, dy = np.array([t - 1, 1 - t, -t, t]), np.array([s - 1, -s, 1 - s, s])
+            rows = [[dx], [dy]] if shear is None else [[dx, 0 * dx], [0 * dy, dy], [dy, dx]]
+            b = np.hstack([np.block(rows), np.eye(m)])
+            whole[np.ix_(dofs, dofs)] += b.T @ law @ b / (4 * n * n)
+    inverse = np.linalg.pinv(whole[:-m, :-m], 1e-11, hermitian=True)
+    return whole[-m:, -m:] - whole[-m:, :-m] @ inverse @ whole[:-m, -m:]
+
+
+def isotropic(lame, shear, d):
+    """The Voigt matrix."""
+    normal = np.arange(3 * d - 3) < d
+    return lame * np.outer(normal, normal) + shear * np.diag(1.0 + normal)
+
+
+def backus(matrices, across):
+    """The Voigt matrix of equal layers; the stresses `across` and the other strains are uniform."""
+
+    def swapped(c):
+        n, t = across, np.setdiff1d(range(len(c)), across)
+        inverse, result = np.linalg.inv(c[np.ix_(n, n)]), np.empty(c.shape)
+        result[np.ix_(n, n)], result[np.ix_(n, t)] = inverse, -inverse @ c[np.ix_(n, t)]
+        result[np.ix_(t, n)] = c[np.ix_(t, n)] @ inverse
+        result[np.ix_(t, t)] = c[np.ix_(t, t)] - result[np.ix_(t, n)] @ c[np.ix_(n, t)]
+        return result
+
+    return swapped(np.mean([swapped(c) for c in matrices], axis=0))

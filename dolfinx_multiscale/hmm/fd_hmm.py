@@ -28,7 +28,9 @@ from dolfinx_multiscale.hmm.macro import HMMSpace, MacroProblem, Method
 from dolfinx_multiscale.hmm.micro_waves import MicroWaves, speeds
 from dolfinx_multiscale.hmm.sampling import Medium, SamplingDomains
 from dolfinx_multiscale.model.boundary import Boundary, facet_points
+from dolfinx_multiscale.model.equations import require_scalar
 from dolfinx_multiscale.model.fields import Field
+from dolfinx_multiscale.model.loss import Attenuation
 from dolfinx_multiscale.space import matrices
 from dolfinx_multiscale.space.fem import NodalBasis
 
@@ -70,6 +72,7 @@ class FiniteDifferenceHMM(Method):
         max_memory: float | None = math.inf,
     ) -> None:
         geometry.check_mesh("mesh", mesh)
+        require_scalar("fd_hmm_space", a, "fe_hmm_space")
         d, self._spacing = mesh.geometry.dim, _uniform_spacing(mesh)
         medium = Medium(mesh, a, density)
         super().__init__(mesh, medium, options, 1, long_time)
@@ -245,6 +248,7 @@ def fd_hmm_space(
     long_time: bool = False,
     density: Field = 1.0,
     boundary: Boundary | None = None,
+    attenuation: Attenuation | None = None,
     micro_cells: int | None = None,
     window: float | None = None,
     epsilon: float | None = None,
@@ -265,6 +269,7 @@ def fd_hmm_space(
             be longer than ``1.852 epsilon sqrt(b0)``.
         density: A positive scalar field, which may vary on the fine scale too.
         boundary: The boundary conditions. By default ``u = 0`` all round.
+        attenuation: Loss within the effective medium. Its ``q`` is a field on the macro mesh.
         micro_cells: Micro cells along a period. By default 256, 32 and 16 in 1D, 2D and 3D.
         window: The half-width of the averaging kernel: in space in periods, and in time in the
             times that a wave takes to cross one. By default 10, and 20 with ``long_time``.
@@ -292,4 +297,4 @@ def fd_hmm_space(
         epsilon=epsilon,
         max_memory=max_memory,
     )
-    return method.build(boundary)
+    return method.build(boundary, attenuation)

@@ -1,10 +1,10 @@
 """FE-HMM and FE-HMM-L: macro elements whose forms are sampled from micro problems.
 
 Round each point of a macro quadrature rule lies a sampling domain. There the micro function
-``u_h = u_lin + chi . grad u_H`` solves the problem of :func:`.elements.micro_stiffness`. It is
-linear in the macro gradient, so its mean energy is ``a0 grad u_H . grad v_H``, and the mean of
-``(u_h - u_lin)(v_h - v_lin)`` is ``<chi chi^T> grad u_H . grad v_H``. The sum of the former
-over the rule is the stiffness ``B_H``, which is :func:`.macro.gradient_product` of ``a0``.
+``u_h = u_lin + chi . gradient(u_H)`` makes ``energy(a, u_h, z) * dx`` vanish for all correctors
+``z``. It is linear in the macro gradient, so its mean energy is ``energy(a0, u_H, v_H)``, and the
+mean of ``(u_h - u_lin)(v_h - v_lin)`` is ``energy(<chi chi^T>, u_H, v_H)``. The sum of the former
+over the rule is the stiffness ``B_H``.
 """
 
 import math
@@ -20,23 +20,26 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks, geometry
-from dolfinx_multiscale.common.arrays import Floats, lattice
+from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.memory import require_memory
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.work import thread_count
-from dolfinx_multiscale.hmm.macro import HMMSpace, MacroProblem, Method, gradient_product
+from dolfinx_multiscale.hmm.macro import HMMSpace, MacroProblem, Method
 from dolfinx_multiscale.hmm.micro_problems import MicroProblems, micro_bytes, micro_ticks
 from dolfinx_multiscale.hmm.sampling import Medium, SamplingDomains, side_by_side
+from dolfinx_multiscale.homogenization.elements import product_rule
 from dolfinx_multiscale.model.boundary import Boundary
+from dolfinx_multiscale.model.elasticity import Elasticity
+from dolfinx_multiscale.model.equations import refuse_forms, require_scalar
 from dolfinx_multiscale.model.fields import Field
+from dolfinx_multiscale.model.loss import Attenuation
 from dolfinx_multiscale.space.fem import NodalBasis
 
 
 def long_time_mass(problem: MacroProblem, u: Expr, v: Expr) -> ufl.Form:
     """``(u, v)_Q``: the L2 product, and the weighted sum of those of the micro functions' rests."""
     _, density, spread = problem.samples
-    micro = problem.at_points(density[:, :, None, None] * spread)
-    return problem.mass(u, v) + gradient_product(micro, u, v)
+    return problem.mass(u, v) + problem.sampled_energy(density[:, :, None, None] * spread, u, v)
 
 
 def macro_rule(mesh: Mesh, degree: int) -> tuple[Floats, Floats, int]:
@@ -53,8 +56,7 @@ def macro_rule(mesh: Mesh, degree: int) -> tuple[Floats, Floats, int]:
         points, weights = basix.make_quadrature(mesh.basix_cell(), exact, rule)
         return points, weights, degree - 1
     ticks, weights = np.polynomial.legendre.leggauss(degree + (d > 1))
-    index = lattice([len(ticks)] * d)
-    return (ticks[index] + 1) / 2, (weights[index] / 2).prod(axis=1), len(ticks) - 1
+    return *product_rule(d, (ticks + 1) / 2, weights / 2), len(ticks) - 1
 
 
 class FiniteElementHMM(Method):
@@ -65,7 +67,7 @@ class FiniteElementHMM(Method):
     def __init__(
         self,
         mesh: Mesh,
-        a: Field,
+        a: Field | Elasticity,
         density: Field,
         options: Options,
         *,
@@ -78,6 +80,9 @@ class FiniteElementHMM(Method):
         max_memory: float | None = math.inf,
     ) -> None:
         geometry.check_mesh("mesh", mesh)
+        refuse_forms("fe_hmm_space", a)
+        if long_time:
+            require_scalar("long_time=True", a, "long_time=False, or spectral_space")
         for name, value, most in (("degree", degree, 3), ("micro_degree", micro_degree, 2)):
             if checks.integer(name, value, 1) > most:
                 raise ValueError(f"{name} must be from 1 to {most}, but is {value}.")
@@ -91,7 +96,7 @@ class FiniteElementHMM(Method):
         self.period = medium.epsilon or side
         require_memory(
             medium.comm,
-            micro_bytes(d, *self.micro) * thread_count(),
+            micro_bytes(medium.equation, d, *self.micro) * thread_count(),
             max_memory,
             f"A sampling domain of {micro_cells} cells a side in {d}D",
             "Lower micro_cells",
@@ -126,8 +131,8 @@ class FiniteElementHMM(Method):
 
     def micro_solver(self) -> Callable[[Floats, Floats, slice], Floats]:
         """The micro problems of a batch of sampling domains."""
-        d = self.V.mesh.geometry.dim
-        micro = MicroProblems(self.medium.comm, d, *self.micro, self._periodic, self.options)
+        d, comm, equation = self.V.mesh.geometry.dim, self.medium.comm, self.medium.equation
+        micro = MicroProblems(comm, equation, d, *self.micro, self._periodic, self.options)
 
         def solve(a: Floats, density: Floats, part: slice) -> Floats:
             if self.long_time and d > 1:
@@ -158,19 +163,21 @@ class FiniteElementHMM(Method):
                 "homogenize(..., density=); or, if it is slow, a TwoScale that ignores y."
             )
 
+    def mass(self, problem: MacroProblem, u: Expr, v: Expr) -> ufl.Form:
+        """The form of the mass matrix."""
+        return long_time_mass(problem, u, v) if self.long_time else problem.mass(u, v)
+
     def operators(self, problem: MacroProblem, basis: NodalBasis) -> list[PETSc.Mat | None]:
         """The matrices of the macro forms."""
         u, v = problem.arguments()
-        mass, gram = problem.mass(u, v), None
-        if self.long_time:
-            mass, gram = long_time_mass(problem, u, v), mass
-        forms = problem.stiffness(u, v), mass, problem.damping(u, v), gram
+        gram = problem.mass(u, v) if self.long_time else None
+        forms = problem.stiffness(u, v), self.mass(problem, u, v), problem.damping(u, v), gram
         return [None if form is None else basis.galerkin(form) for form in forms]
 
 
 def fe_hmm_space(
     mesh: Mesh,
-    a: Field,
+    a: Field | Elasticity,
     *,
     degree: int = 1,
     micro_cells: int = 32,
@@ -180,6 +187,7 @@ def fe_hmm_space(
     long_time: bool = False,
     density: Field = 1.0,
     boundary: Boundary | None = None,
+    attenuation: Attenuation | None = None,
     max_memory: float | None = None,
     jit_options: dict[str, Any] | None = None,
     form_compiler_options: dict[str, Any] | None = None,
@@ -191,7 +199,7 @@ def fe_hmm_space(
     Args:
         mesh: The macro mesh, which need not resolve the medium.
         a: A :class:`TwoScale`; or, with ``delta``, any fine-scale coefficient. That may live on
-            another, finer mesh of the domain.
+            another, finer mesh of the domain. Or an :class:`Elasticity` with such entries.
         degree: The macro degree: 1, 2 or 3.
         micro_cells: Micro cells along a side of a sampling domain.
         micro_degree: The micro degree: 1 or 2.
@@ -204,6 +212,7 @@ def fe_hmm_space(
         density: A positive scalar field. It may vary on the fine scale too, but with
             ``long_time`` only in 1D.
         boundary: The boundary conditions. By default ``u = 0`` all round.
+        attenuation: Loss within the effective medium. Its ``q`` is a field on the macro mesh.
         max_memory: The memory in GB that a rank may use for micro problems. By default its share
             of the machine.
         jit_options: As for ``dolfinx.fem.form``.
@@ -226,4 +235,4 @@ def fe_hmm_space(
         max_memory=max_memory,
     )
     method.warn()
-    return method.build(boundary)
+    return method.build(boundary, attenuation)

@@ -1,6 +1,7 @@
 """What both HMMs share: from sampling domains to effective fields, and from those to a space."""
 
 import dataclasses
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -17,20 +18,18 @@ from ufl.core.expr import Expr
 from dolfinx_multiscale.common import checks, geometry
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.options import Options
+from dolfinx_multiscale.common.parallel import collective
 from dolfinx_multiscale.hmm.reconstruction import reconstruct
 from dolfinx_multiscale.hmm.sampling import Medium, SamplingDomains, side_by_side
-from dolfinx_multiscale.mesh.periodic import identify, periodic_axes
-from dolfinx_multiscale.model.boundary import Boundary, select_facets
+from dolfinx_multiscale.model.boundary import Boundary
+from dolfinx_multiscale.model.elasticity import Elasticity
+from dolfinx_multiscale.model.equations import ELASTIC
 from dolfinx_multiscale.model.fields import Quadrature
+from dolfinx_multiscale.model.loss import Attenuation
 from dolfinx_multiscale.space.core import Core
 from dolfinx_multiscale.space.fem import NodalBasis
 from dolfinx_multiscale.space.problem import Problem
 from dolfinx_multiscale.space.space import Space
-
-
-def gradient_product(tensor: fem.Function, u: Expr, v: Expr) -> ufl.Form:
-    """The sum of ``weight tensor grad u . grad v`` over the points at which ``tensor`` is known."""
-    return ufl.dot(tensor * ufl.grad(u), ufl.grad(v)) * ufl.dx(domain=tensor.function_space.mesh)
 
 
 class MacroProblem(Problem):
@@ -42,39 +41,52 @@ class MacroProblem(Problem):
         method, cell_data, fingerprint: What it was made from.
         samples: ``a0``, the mean density, and for long times ``epsilon^2 b0``, by owned cell and
             sampling point.
+        a0: The first, as a field.
         b0: That last field, for the period 1; or ``None``.
     """
 
     def __init__(
-        self, method: "Method", cell_data: Floats, fingerprint: Floats, boundary: Boundary | None
+        self,
+        method: "Method",
+        cell_data: Floats,
+        fingerprint: Floats,
+        boundary: Boundary | None,
+        attenuation: Attenuation | None = None,
     ) -> None:
-        V, d = method.V, method.V.mesh.geometry.dim
+        V, m = method.V, method.medium.size
         self.mesh, self.method = V.mesh, method
         rows = cell_data.reshape(len(cell_data), len(method.points), method.width)
-        tensors = [rows[:, :, : d * d], rows[:, :, d * d + 1 :]][: 1 + method.long_time]
-        a0, *spread = (t.reshape(*rows.shape[:2], d, d) for t in tensors)
-        self.samples = a0, rows[:, :, d * d], *spread
+        tensors = [rows[:, :, : m * m], rows[:, :, m * m + 1 :]][: 1 + method.long_time]
+        a0, *spread = (t.reshape(*rows.shape[:2], m, m) for t in tensors)
+        self.samples = a0, rows[:, :, m * m], *spread
         local = boundary
-        if boundary is not None and boundary.impedance_window is None:
+        if isinstance(boundary, Boundary) and boundary.impedance_window is None:
             # These fields are effective already, so the local impedance is the right one.
             local = dataclasses.replace(boundary, impedance_window=0.0)
         density = self._field("density", self.samples[1])
-        super().__init__(V, self._field("a0", a0), density, local, method.options)
+        self.a0 = self._field("a0", a0)
+        a = Elasticity(voigt=self.a0) if method.medium.equation is ELASTIC else self.a0
+        super().__init__(V, a, density, local, method.options, attenuation)
         self.boundary, self.galerkin = boundary, method.galerkin
         self.cell_data, self.fingerprint = cell_data, fingerprint
         self.b0 = self._field("b0", spread[0] / method.period**2, False) if spread else None
 
     def stiffness(self, u: Expr, v: Expr) -> ufl.Form:
         """The macro form, which sees ``a0`` only at the sampling points."""
-        return gradient_product(self.at_points(self.samples[0]), u, v)
+        return self.sampled_energy(self.samples[0], u, v)
 
-    def at_points(self, tensors: Floats) -> fem.Function:
-        """Tensors by cell and sampling point, as a Function that carries the macro rule."""
+    def full_mass(self, u: Expr, v: Expr) -> ufl.Form:
+        """The form of the mass matrix, before any lumping."""
+        return self.method.mass(self, u, v)
+
+    def sampled_energy(self, tensors: Floats, u: Expr, v: Expr) -> ufl.Form:
+        """The energy under the macro rule, for tensors by cell and sampling point."""
         points, weights = self.method.rule
         element = basix.ufl.quadrature_element(
             self.mesh.basix_cell(), tensors.shape[2:], points=points, weights=weights
         )
-        return _filled(fem.Function(fem.functionspace(self.mesh, element)), tensors)
+        tensor = _filled(fem.Function(fem.functionspace(self.mesh, element)), tensors)
+        return self.equation.energy(tensor, u, v) * ufl.dx(domain=self.mesh)
 
     def _field(self, name: str, samples: Floats, positive: bool = True) -> fem.Function:
         """The polynomial through the samples of each cell, in the least-squares sense."""
@@ -135,8 +147,9 @@ class Method(ABC):
             raise TypeError(f"long_time must be True or False, but is {long_time!r}.")
         self.medium, self.options = medium, options
         self.degree, self.long_time = degree, bool(long_time)
-        self.V = fem.functionspace(mesh, ("Lagrange", degree))
-        self.width = 1 + (1 + self.long_time) * mesh.geometry.dim**2
+        shape = medium.equation.shape(mesh.geometry.dim)
+        self.V = fem.functionspace(mesh, ("Lagrange", degree, shape or None))
+        self.width = 1 + (1 + self.long_time) * medium.size**2
 
     @abstractmethod
     def micro_solver(self) -> Callable[[Floats, Floats, slice], Floats]:
@@ -145,6 +158,10 @@ class Method(ABC):
     @abstractmethod
     def operators(self, problem: MacroProblem, basis: NodalBasis) -> list[PETSc.Mat | None]:
         """The stiffness, mass and damping matrices, and the plain L2 product if that is no mass."""
+
+    def mass(self, problem: MacroProblem, u: Expr, v: Expr) -> ufl.Form:
+        """The form of the mass matrix."""
+        return problem.mass(u, v)
 
     def centres(self) -> Floats:
         """The sampling points of all owned cells."""
@@ -157,28 +174,30 @@ class Method(ABC):
         probe = self.domains.probe()
         return self._by_cell(self.domains.map(lambda a, density, _: probe(a, density), 3, "Medium"))
 
-    def build(self, boundary: Boundary | None) -> "HMMSpace":
+    def build(self, boundary: Boundary | None, attenuation: Attenuation | None) -> "HMMSpace":
         """Solve the micro problems and assemble the space. Collective."""
-        self._check(boundary)
+        self._check(boundary, attenuation)
         solve, probe = self.micro_solver(), self.domains.probe()
         rows = self.domains.map(
             lambda a, density, part: side_by_side(probe(a, density), solve(a, density, part)),
             3 + self.width,
             "Micro problems",
         )
-        return HMMSpace(
-            MacroProblem(self, self._by_cell(rows[:, 3:]), self._by_cell(rows[:, :3]), boundary)
-        )
+        data, fingerprint = self._by_cell(rows[:, 3:]), self._by_cell(rows[:, :3])
+        return HMMSpace(MacroProblem(self, data, fingerprint, boundary, attenuation))
 
     def _by_cell(self, rows: Floats) -> Floats:
         return rows.reshape(-1, len(self.points) * rows.shape[1])
 
-    def _check(self, boundary: Boundary | None) -> None:
-        """Refuse a bad boundary now, not after the micro problems."""
-        taken = np.concatenate(select_facets(boundary, self.V.mesh))
-        if boundary is not None and boundary.periodic:
-            nowhere = np.zeros(self.V.dofmap.index_map.size_local, bool)
-            identify(self.V, periodic_axes(self.V.mesh, taken), nowhere)
+    def _check(self, boundary: Boundary | None, attenuation: Attenuation | None) -> None:
+        """Refuse a bad boundary or loss now, not after many micro problems."""
+        many = any(field.slow for field in self.medium.fields)
+        if many and (boundary is not None or attenuation is not None):
+            unit = np.append(np.eye(self.medium.size), 1.0)
+            row = np.pad(unit, (0, self.width - len(unit)))
+            data = np.tile(row, (geometry.cell_count(self.V.mesh), len(self.points)))
+            with warnings.catch_warnings(action="ignore"):
+                MacroProblem(self, data, data, boundary, attenuation)
 
 
 class HMMSpace(Space):
@@ -189,7 +208,7 @@ class HMMSpace(Space):
     on any cell.
 
     Attributes:
-        a0 (fem.Function): The effective tensor, of shape ``(d, d)``.
+        a0 (fem.Function): The effective tensor, of shape ``(d, d)``; or the Voigt matrix.
         density (fem.Function): The mean density.
         b0 (fem.Function | None): With ``long_time``, the dispersive tensor for the period 1. Where
             no period is known, ``delta`` stands for it.
@@ -198,14 +217,15 @@ class HMMSpace(Space):
     def __init__(self, problem: MacroProblem) -> None:
         basis = NodalBasis(problem)
         super().__init__(Core(problem, basis, *problem.method.operators(problem, basis)))
-        self.a0, self.density, self.b0 = problem.a, problem.density, problem.b0
-        self._method = problem.method
+        self.a0, self.density, self.b0 = problem.a0, problem.density, problem.b0
+        self._method, self._fingerprint = problem.method, problem.fingerprint
 
     def reconstruct(self, u: fem.Function, window: Mesh, *, degree: int = 1) -> fem.Function:
         """Rebuild the oscillating solution ``u + epsilon chi . grad u`` in a window. Collective.
 
         Periodic cell problems are solved at the macro vertices round the window. An ordinary
-        coefficient is taken to repeat after ``delta``, or for FD-HMM after ``epsilon``.
+        coefficient is taken to repeat after ``delta``, or for FD-HMM after ``epsilon``. The medium
+        is the one that the space was built for, whatever has become of its Constants and Functions.
 
         Args:
             u: A macro solution.
@@ -213,6 +233,14 @@ class HMMSpace(Space):
             degree: The degree of the Lagrange Function on the window that is returned.
         """
         geometry.check_mesh("window", window)
-        V = fem.functionspace(window, ("Lagrange", checks.integer("degree", degree, 1)))
-        method = self._method
+        method, degree = self._method, checks.integer("degree", degree, 1)
+        V = fem.functionspace(window, ("Lagrange", degree, method.V.value_shape or None))
+        if callables := [field.name for field in method.medium.fields if field.opaque]:
+            same = np.allclose(method.fingerprint(), self._fingerprint, 1e-10, 0)
+            with collective(method.medium.comm):
+                if not same:
+                    raise ValueError(
+                        f"The callable {' or '.join(callables)} gives other values now than when "
+                        "the space was built. Restore what it reads, or build the space anew."
+                    )
         return reconstruct(u, V, method.medium, method.period, *method.micro, method.options)

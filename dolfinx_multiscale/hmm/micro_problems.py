@@ -1,7 +1,8 @@
 """The elliptic micro problems of FE-HMM, on a grid of equal cubes.
 
-Each takes one factorization, and a right-hand side for each unit gradient. Inside this module
-lengths are in micro cells.
+A micro function is a linear one plus a corrector, and has no energy in common with any corrector.
+Each domain takes one factorization, and a right-hand side for each unit gradient. Inside this
+module lengths are in micro cells.
 """
 
 import math
@@ -10,15 +11,16 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_multiscale.common.arrays import Floats, Ints, lattice
+from dolfinx_multiscale.common.arrays import Floats, Ints, lattice, unrolled
 from dolfinx_multiscale.common.options import Options
-from dolfinx_multiscale.hmm.elements import unit_matrices
+from dolfinx_multiscale.homogenization.elements import product_rule, unit_matrices
 from dolfinx_multiscale.kernels.dissection import analyse, bisect
 from dolfinx_multiscale.kernels.sampling_domains import covariances, solve_domains
 from dolfinx_multiscale.mesh.periodic import match_faces
+from dolfinx_multiscale.model.equations import Equation
 
-# Parts of a dissection with up to this many nodes are not cut further.
-_LEAF_NODES = 32
+# Parts of a dissection with up to this many dofs are not cut further.
+_LEAF_DOFS = 32
 
 
 def _gauss(degree: int) -> tuple[Floats, Floats]:
@@ -31,11 +33,13 @@ def micro_ticks(cells: int, degree: int) -> Floats:
     return ((np.arange(cells)[:, None] + _gauss(degree)[0]) / cells).ravel()
 
 
-def micro_bytes(d: int, cells: int, degree: int) -> float:
+def micro_bytes(equation: Equation, d: int, cells: int, degree: int) -> float:
     """About the memory that one micro problem takes."""
     n = float(cells * degree)
     factor = {1: 20 * n, 2: 12 * n**2 * math.log2(n + 1), 3: 50 * n**4}[d]
-    return 8 * (factor + float(cells) ** d * (degree + 1) ** d * ((degree + 1) ** d + 4 * d * d))
+    (m, components, _), nodes = equation.unit_gradients(d).shape, (degree + 1) ** d
+    elements = float(cells) ** d * nodes * (nodes * components**2 + 4 * m * m)
+    return 8 * (factor * components**2 + elements)
 
 
 class MicroProblems:
@@ -45,6 +49,7 @@ class MicroProblems:
 
     Args:
         comm: The ranks that share the compilation.
+        equation: The scalar or the elastic one.
         d: The dimension.
         cells: Micro cells along a side.
         degree: The micro degree.
@@ -53,17 +58,25 @@ class MicroProblems:
     """
 
     def __init__(
-        self, comm: MPI.Comm, d: int, cells: int, degree: int, periodic: bool, options: Options
+        self,
+        comm: MPI.Comm,
+        equation: Equation,
+        d: int,
+        cells: int,
+        degree: int,
+        periodic: bool,
+        options: Options,
     ) -> None:
         self._d, self._cells, self._degree = d, cells, degree
         ticks, weights = _gauss(degree)
-        unit = unit_matrices(comm, d, degree, ticks, weights, options)
-        self._weights, size = np.tile(weights, cells) / cells, len(unit.nodes)
-        load = unit.stiffness @ unit.nodes
+        unit = unit_matrices(comm, equation, degree, product_rule(d, ticks, weights), options)
+        self._weights, (size, m) = np.tile(weights, cells) / cells, unit.linear.shape
+        self._m, self._components = m, size // (degree + 1) ** d
+        load = unit.stiffness @ unit.linear
         tables = unit.stiffness[..., *np.tril_indices(size)], load.reshape(*load.shape[:3], -1)
         # By the number of a coefficient's entries: a scalar stands for a multiple of the identity.
         self._tables = {
-            d * d: [table.reshape(-1, table.shape[-1]) for table in tables],
+            m * m: [table.reshape(-1, table.shape[-1]) for table in tables],
             1: [np.einsum("qiin->qn", table) for table in tables],
         }
         self._mass = np.ascontiguousarray(unit.mass.reshape(-1, size * size).T)
@@ -72,23 +85,24 @@ class MicroProblems:
         points, corners = lattice([side + 1] * d), lattice([cells] * d)
         if periodic:
             master = match_faces(points / side, np.zeros(d), np.ones(d), range(d))
-            # Holding one node removes the constants, which have no gradient.
+            # Holding one node removes the translations, which have no gradient.
             held = master == 0
         else:
             master, held = np.arange(len(points)), (points % side == 0).any(axis=1)
         free = ~held & (master == np.arange(len(points)))
-        variable = np.where(held, -1, (np.cumsum(free) - 1)[master])
+        number = unrolled((np.cumsum(free) - 1)[master], self._components)
+        variable = np.where(np.repeat(held, self._components), -1, number)
         self._strides = (side + 1) ** np.arange(d)
         nodes = (degree * corners[:, None] + lattice([degree + 1] * d)) @ self._strides
 
         order, cuts = np.arange(len(nodes)), np.empty(len(nodes), np.int8)
-        bisect(
-            np.array(corners.T, np.float64, order="C"), order, _LEAF_NODES // degree**d or 1, cuts
-        )
-        starts, variables = size * np.arange(len(nodes) + 1), variable[nodes[order]].ravel()
-        plan = analyse(starts, variables, cuts, int(free.sum()) + d, d, d)
-        self._row = np.where(held, len(plan.place), plan.place[variable])
-        self._rows = np.ascontiguousarray(self._row[nodes])
+        leaf = _LEAF_DOFS // (degree**d * self._components) or 1
+        bisect(np.array(corners.T, np.float64, order="C"), order, leaf, cuts)
+        dofs = unrolled(nodes, self._components)
+        starts, variables = size * np.arange(len(nodes) + 1), variable[dofs[order]].ravel()
+        plan = analyse(starts, variables, cuts, int(free.sum()) * self._components + m, m, m)
+        self._row = np.where(variable < 0, len(plan.place), plan.place[variable])
+        self._rows = np.ascontiguousarray(self._row[dofs])
         self._layout = plan, starts, variables, order * tables[0].shape[-1], self._rows
 
     def _by_cell(self, values: Floats) -> Floats:
@@ -105,9 +119,9 @@ class MicroProblems:
         return [(flat @ table).reshape(len(a), -1) for table in self._tables[values.shape[-1]]]
 
     def _solve(self, matrices: Floats, loads: Floats, keep: bool) -> tuple[Floats, Floats]:
-        d, count = self._d, len(matrices)
-        schur = np.empty((count, d, d))
-        x = np.empty((count if keep else 0, len(self._layout[0].place) + 1, d))
+        m, count = self._m, len(matrices)
+        schur = np.empty((count, m, m))
+        x = np.empty((count if keep else 0, len(self._layout[0].place) + 1, m))
         if solve_domains(*self._layout, matrices, loads, schur, x) >= 0:
             raise RuntimeError(
                 "The Cholesky factorization of a micro problem failed: the contrast of a in a "
@@ -127,7 +141,7 @@ class MicroProblems:
         matrices, loads = self._elements(a)
         schur, chi = self._solve(matrices, loads, correctors)
         mean = self.mean(a)
-        mean = mean[:, None, None] * np.eye(self._d) if mean.ndim == 1 else mean
+        mean = mean[:, None, None] * np.eye(self._m) if mean.ndim == 1 else mean
         return (mean + mean.transpose(0, 2, 1)) / 2 + schur / len(self._rows), chi
 
     def spread(self, chi: Floats, density: Floats) -> Floats:
@@ -144,18 +158,22 @@ class MicroProblems:
         return covariances(self._rows, np.ascontiguousarray(masses), chi) / self._cells**2
 
     def evaluate(self, chi: Floats, density: Floats, which: Ints, points: Floats) -> Floats:
-        """The correctors of zero mean, for a side of 1, at a point of each domain in ``which``."""
-        size = self._rows.shape[1]
+        """The correctors of zero mean, for a side of 1, at a point of each domain in ``which``.
+
+        They come by point, component and unit gradient.
+        """
+        size, components = self._rows.shape[1], self._components
         shares = self._by_cell(density)[..., 0] @ self._mass.reshape(size, size, -1).sum(axis=0).T
-        shares = shares / shares.sum(axis=(1, 2), keepdims=True)
-        chi = chi - np.einsum("ken,kenc->kc", shares, chi[:, self._rows])[:, None]
+        shares = shares[..., ::components] / shares[..., ::components].sum((1, 2), keepdims=True)
+        by_node = chi[:, self._rows.reshape(len(self._rows), -1, components)]
+        mean = np.einsum("ken,kencm->kcm", shares, by_node)
         cell = np.minimum((points * self._cells).astype(np.int64), self._cells - 1)
         nodes = np.linspace(0, 1, self._degree + 1)
         powers = (points * self._cells - cell)[..., None] ** np.arange(len(nodes))
         lagrange = powers @ np.linalg.inv(np.vander(nodes, increasing=True))
-        values = np.zeros(points.shape)
+        values = -mean[which % len(mean)]
         for node in lattice([len(nodes)] * self._d):
             weight = lagrange[:, np.arange(self._d), node].prod(axis=1)
-            rows = self._row[(self._degree * cell + node) @ self._strides]
-            values += weight[:, None] * chi[which % len(chi), rows]
+            rows = self._row.reshape(-1, components)[(self._degree * cell + node) @ self._strides]
+            values += weight[:, None, None] * chi[which[:, None] % len(chi), rows]
         return values / self._cells

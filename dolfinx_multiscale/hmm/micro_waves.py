@@ -20,9 +20,10 @@ from scipy.special import comb
 
 from dolfinx_multiscale.common.arrays import Floats, Ints, lattice
 from dolfinx_multiscale.common.options import Options
-from dolfinx_multiscale.hmm.elements import unit_matrices
 from dolfinx_multiscale.hmm.sampling import side_by_side
+from dolfinx_multiscale.homogenization.elements import product_rule, unit_matrices
 from dolfinx_multiscale.kernels.micro_wave import average_waves
+from dolfinx_multiscale.model.equations import SCALAR
 
 # The orders (p, q) of the kernel, for short and for long times.
 ORDERS = {False: (5, 6), True: (9, 9)}
@@ -82,9 +83,9 @@ class MicroWaves:
         self._d, self._cells, self._periodic, self._long = d, cells, periods == 1, long_time
         self._n = n = cells * periods
         self._reach, self._orders = window * cells, ORDERS[long_time]
-        unit = unit_matrices(comm, d, 1, _RULE, np.array([0.5, 0.5]), options)
+        unit = unit_matrices(comm, SCALAR, 1, product_rule(d, _RULE, np.full(2, 0.5)), options)
         self._stiffness, self._mass = unit.stiffness.sum(axis=0), unit.mass.sum(axis=(0, 2))
-        self._flux = np.einsum("nk,ijnm->kijm", unit.nodes, self._stiffness)
+        self._flux = np.einsum("nk,ijnm->kijm", unit.linear, self._stiffness)
         self._corners = lattice([2] * d)
         # The grid has a halo of one node, which holds the images of the opposite side.
         self._strides, index = (n + 2) ** np.arange(d), lattice([n + 2] * d) - 1

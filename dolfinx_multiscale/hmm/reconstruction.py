@@ -10,7 +10,8 @@ from dolfinx_multiscale.common.parallel import collective
 from dolfinx_multiscale.hmm.micro_problems import MicroProblems, micro_ticks
 from dolfinx_multiscale.hmm.sampling import Medium, SamplingDomains
 from dolfinx_multiscale.homogenization.effective import (
-    check_scalar,
+    check_solution,
+    gradient_entries,
     values_in_window,
 )
 from dolfinx_multiscale.mesh.nearby import Nearby, smooth_gradient
@@ -30,15 +31,17 @@ def reconstruct(
     The correctors of the vertices of ``u``'s mesh are blended by their hats, and the gradient is
     made continuous. So the result has no jumps, whose gradients would grow as ``V`` is refined.
     """
-    check_scalar(u)
-    mesh, d = u.function_space.mesh, len(medium.box[0])
+    equation, d = medium.equation, len(medium.box[0])
+    check_solution(u, equation.shape(d))
+    mesh = u.function_space.mesh
     if {mesh.geometry.dim, V.mesh.geometry.dim} != {d}:
         raise ValueError(
             f"u and window must be in {d}D, but are in {mesh.geometry.dim}D and "
             f"{V.mesh.geometry.dim}D."
         )
     x = V.tabulate_dof_coordinates()[:, :d]
-    gradient, nearby = values_in_window(smooth_gradient(u, options), x, V.mesh), Nearby("u", u, x)
+    slopes, nearby = values_in_window(smooth_gradient(u, options), x, V.mesh), Nearby("u", u, x)
+    gradient = gradient_entries(equation, slopes)
     with collective(mesh.comm):
         found, reference = nearby.locate(x)
     count = mesh.ufl_cell().num_vertices
@@ -55,8 +58,8 @@ def reconstruct(
     starts = np.searchsorted(vertex[pairs], np.arange(len(vertices) + 1))
 
     domains = SamplingDomains(medium, vertices, period, micro_ticks(cells, degree))
-    micro, origins = MicroProblems(medium.comm, d, cells, degree, True, options), domains.origins()
-    terms = np.zeros(len(pairs))
+    micro = MicroProblems(medium.comm, equation, d, cells, degree, True, options)
+    origins, terms = domains.origins(), np.zeros((len(pairs), V.dofmap.bs))
 
     def correct(a: Floats, density: Floats, part: slice) -> Floats:
         begin, end, _ = part.indices(len(vertices))
@@ -64,11 +67,12 @@ def reconstruct(
         nodes, which = mine // count, vertex[mine]
         y = (x[nodes] - origins[which]) / period % 1
         chi = micro.evaluate(micro.solve(a, correctors=True)[1], density, which - begin, y)
-        terms[mine] = (chi * gradient[nodes]).sum(axis=1)
+        terms[mine] = np.einsum("pcm,pm->pc", chi, gradient[nodes])
         return np.zeros((1, 0))
 
     domains.map(correct, 0, "Correctors")
     result = fem.Function(V, name="u")
-    result.x.array[:] = nearby(x) + period * (hats * terms.reshape(hats.shape)).sum(axis=1)
+    blended = np.einsum("pv,pvc->pc", hats, terms.reshape(*hats.shape, V.dofmap.bs))
+    result.x.array[:] = nearby(x).ravel() + period * blended.ravel()
     result.x.scatter_forward()
     return result

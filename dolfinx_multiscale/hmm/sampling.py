@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_multiscale.common import checks, geometry
@@ -11,6 +13,8 @@ from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.parallel import collective, petsc_comm
 from dolfinx_multiscale.common.work import in_chunks
 from dolfinx_multiscale.hmm.pointwise import Pointwise
+from dolfinx_multiscale.model.elasticity import Elasticity, entries, voigt_matrix
+from dolfinx_multiscale.model.equations import equation_of
 from dolfinx_multiscale.model.fields import Field, find_indefinite
 
 # A batch of sampling domains has about this many points, so its arrays stay in the cache.
@@ -21,24 +25,44 @@ class Medium:
     """A coefficient and a density that can be read anywhere.
 
     Attributes:
-        epsilon: The period, if either is a ``TwoScale``; else ``None``.
-        ordinary: Those of the two that vary and are no ``TwoScale``.
+        equation: The scalar or the elastic one.
+        size: The number of entries of its gradient.
+        entries: ``a`` itself, or the entries of an ``Elasticity``.
+        fields: Those and the density.
+        epsilon: The period, if any field is a ``TwoScale``; else ``None``.
+        ordinary: The fields that vary and are no ``TwoScale``.
         box: The bounding box of the mesh.
     """
 
-    def __init__(self, mesh: Mesh, a: Field, density: Field) -> None:
-        self.a, self.density = Pointwise("a", a, mesh, True), Pointwise("density", density, mesh)
-        self.fields = self.a, self.density
+    def __init__(self, mesh: Mesh, a: Field | Elasticity, density: Field) -> None:
+        d, self.equation = mesh.geometry.dim, equation_of(a)
+        self.size = len(self.equation.unit_gradients(d))
+        given = entries(a) if isinstance(a, Elasticity) else {"a": a}
+        size = self.size if len(given) == 1 else 0
+        self.entries = [Pointwise(name, field, mesh, size) for name, field in given.items()]
+        self.density = Pointwise("density", density, mesh)
+        self.fields = *self.entries, self.density
+        if isinstance(a, Elasticity) and len(given) > 1:
+            self._moduli = {name: fem.Constant(mesh, 0.0) for name in given}
+            law = voigt_matrix(self._moduli, d, a.plane_stress)
+            self._law = Pointwise("a", law, mesh, self.size)
         self.comm, self.box = petsc_comm(mesh.comm), geometry.bounding_box(mesh)
-        scales = [f for f in self.fields if f.fast] or self.fields
-        periods = [f.epsilon for f in scales if f.epsilon is not None]
+        fast = [f for f in self.fields if f.fast]
+        periods = [f.epsilon for f in fast or self.fields if f.epsilon is not None]
         self.epsilon = periods[0] if periods else None
-        if all(f.fast for f in self.fields) and not math.isclose(*periods, rel_tol=1e-12):
-            raise ValueError(
-                f"a and density must have one epsilon, but have {periods[0]:g} and {periods[1]:g}. "
-                "State both with their common period."
-            )
+        for field, period in zip(fast, periods):
+            if not math.isclose(period, periods[0], rel_tol=1e-12):
+                raise ValueError(
+                    f"{fast[0].name} and {field.name} must have one epsilon, but have "
+                    f"{periods[0]:g} and {period:g}. State both with their common period."
+                )
         self.ordinary = [f for f in self.fields if f.slow and f.epsilon is None]
+
+    def coefficient(self, values: list[Floats]) -> Floats:
+        """``a`` from the samples of the entries."""
+        if len(values) == 1:
+            return values[0]
+        return self._law(values, given=dict(zip(self._moduli.values(), values)))
 
     def length(self, name: str, given: float | None, meaning: str) -> float:
         """The micro length: the argument ``name`` if it is given, else the period."""
@@ -119,29 +143,39 @@ class SamplingDomains:
                 offsets %= self.delta
         return self._spread(corners + offsets)
 
-    def sample(self, field: Pointwise, part: slice) -> Floats:
-        """A field on some cubes, as ``(cube, [z, y,] x, *shape)``; on one if all are alike."""
-        d, y = self._d, []
+    def _read(self, field: Pointwise, part: slice) -> tuple[Floats, Callable[[Any], str]]:
+        """A field on some cubes, and what says where one of its samples lies."""
+        y = []
         if field.epsilon is None:
             x = self.positions(part)
         else:
             x = self._spread(self.centres[part, :, None])
-            y = self._spread(np.tile(self._ticks * (self.delta / field.epsilon), (1, d, 1)))
-        values = field(x, y)
-        if not _plainly_definite(values, d):
-            grid, shape = values.shape[: d + 1], values.shape[d + 1 :]
-            if fault := find_indefinite(values.reshape(-1, *shape)):
-                index = np.unravel_index(fault[0], grid)
-                slow, fast = ([c[*np.mod(index, c.shape)] for c in v] for v in (x, y))
-                where = f", y = {checks.position(np.mod(fast, 1))}" if y else ""
-                raise ValueError(
-                    f"{field.name} must be {fault[1]}, but is {values[index].tolist()} at "
-                    f"x = {checks.position(slow)}{where}, in a sampling domain of side "
-                    f"{self.delta:.6g}."
-                )
-        return np.broadcast_to(
-            values, (len(values), *[len(self._ticks)] * d, *values.shape[d + 1 :])
-        )
+            y = self._spread(np.tile(self._ticks * (self.delta / field.epsilon), (1, self._d, 1)))
+
+        def where(index: Any) -> str:
+            slow, fast = ([c[*np.mod(index, c.shape)] for c in v] for v in (x, y))
+            rest = f", y = {checks.position(np.mod(fast, 1))}" if y else ""
+            return (
+                f"x = {checks.position(slow)}{rest}, in a sampling domain of side {self.delta:.6g}"
+            )
+
+        return field(x, y), where
+
+    def sample(self, fields: list[Pointwise], part: slice) -> Floats:
+        """A field on some cubes, as ``(cube, [z, y,] x, *shape)``; on one if all are alike."""
+        d = self._d
+        samples, places = zip(*[self._read(field, part) for field in fields])
+        values = self.medium.coefficient(list(samples))
+        grid, shape = values.shape[: d + 1], values.shape[d + 1 :]
+        if not _plainly_definite(values, d) and (
+            fault := find_indefinite(values.reshape(-1, *shape))
+        ):
+            index = np.unravel_index(fault[0], grid)
+            raise ValueError(
+                f"{fields[0].name} must be {fault[1]}, but is {values[index].tolist()} at "
+                f"{places[0](index)}."
+            )
+        return np.broadcast_to(values, (len(values), *[len(self._ticks)] * d, *shape))
 
     def map(
         self, task: Callable[[Floats, Floats, slice], Floats], width: int, label: str
@@ -154,15 +188,16 @@ class SamplingDomains:
         # each batch would fault its arrays in afresh, which can cost as much as its solves.
         np.empty(30_000_000, np.uint8)
         results = np.empty((len(self.centres), width))
-        alike = not any(field.slow for field in self.medium.fields)
+        medium = self.medium
+        alike = not any(field.slow for field in medium.fields)
 
         def run(begin: int, end: int) -> tuple[slice, Floats]:
             part = slice(begin, end)
-            a, density = (self.sample(field, part) for field in self.medium.fields)
+            a, density = (self.sample(f, part) for f in (medium.entries, [medium.density]))
             part = slice(None) if alike else part
             return part, task(a, density, part)
 
-        count, comm = min(len(results), 1) if alike else len(results), self.medium.comm
+        count, comm = min(len(results), 1) if alike else len(results), medium.comm
         with collective(comm):
             for part, rows in in_chunks(run, count, comm, label, max(1, _BATCH // self._size)):
                 results[part] = rows
@@ -174,7 +209,8 @@ class SamplingDomains:
         They are part of the stored format: a change here needs a new version of it.
         """
         d, size = self._d, self._size
-        noise = np.outer(np.arange(1, size + 1), np.sqrt([2.0, 3.0, 5.0, 7.0][: d + 1])) % 1
+        roots = np.sqrt([2.0, 3.0, 5.0, 7.0, 11.0, 13.0, 17.0][: self.medium.size + 1])
+        noise = np.outer(np.arange(1, size + 1), roots) % 1
         plain = (0.5 + noise[:, 0]) / size
         # A matrix is probed along unit vectors, so that a scalar and its multiple of 1 agree.
         along = noise[:, 1:] - 0.5
@@ -203,14 +239,15 @@ def _plainly_definite(values: Floats, d: int) -> bool:
         return False
     if values.ndim == d + 1:
         return bool(values.min() > 0)
-    rows = [[values[..., i, j] for j in range(d)] for i in range(d)]
-    if any((rows[i][j] != rows[j][i]).any() for i in range(d) for j in range(i)):
+    m = values.shape[-1]
+    rows = [[values[..., i, j] for j in range(m)] for i in range(m)]
+    if any((rows[i][j] != rows[j][i]).any() for i in range(m) for j in range(i)):
         return False
-    for k in range(d):
+    for k in range(m):
         if rows[k][k].min() <= 0:
             return False
-        for i in range(k + 1, d):
+        for i in range(k + 1, m):
             factor = rows[k][i] / rows[k][k]
-            for j in range(i, d):
+            for j in range(i, m):
                 rows[i][j] = rows[i][j] - factor * rows[k][j]
     return True

@@ -16,6 +16,8 @@ from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import collective
 from dolfinx_multiscale.mesh.nearby import Nearby, check_nodal, smooth_gradient
+from dolfinx_multiscale.model.elasticity import VOIGT
+from dolfinx_multiscale.model.equations import ELASTIC, SCALAR, Equation
 from dolfinx_multiscale.model.fields import Field, find_indefinite, interpolate
 
 
@@ -79,12 +81,15 @@ class EffectiveMedium:
     It can also be made from known tensors. The arrays are the same on all ranks.
 
     Attributes:
-        a0: The effective tensor, of shape ``(d, d)``.
+        a0: The effective tensor, of shape ``(d, d)``. For an elastic medium it is the Voigt matrix,
+            which ``Elasticity(voigt=a0)`` takes.
         b0: A tensor of shape ``(d, d)``; ``None`` without ``dispersion=True``.
         a2: A tensor of shape ``(d, d, d, d)``, likewise.
         density: The mean density.
-        correctors: The Functions ``chi_j`` on the cell, with zero mean.
+        correctors: The Functions ``chi_j`` on the cell, with zero mean: one for each row of ``a0``.
         second_correctors: The Functions ``theta_ij`` as ``[i][j]``, with ``dispersion=True``.
+        elastic: Whether ``a0`` is a Voigt matrix and the correctors are vectors.
+        bounds: ``[lower corner, upper corner]`` of the cell of the correctors.
     """
 
     a0: Floats
@@ -94,16 +99,23 @@ class EffectiveMedium:
     density: float = 1.0
     correctors: tuple[fem.Function, ...] = field(default=(), repr=False)
     second_correctors: tuple[tuple[fem.Function, ...], ...] = field(default=(), repr=False)
+    elastic: bool = field(default=False, repr=False)
+    bounds: Floats | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         d = len(np.atleast_1d(checks.real_array("a0", self.a0)))
         a0 = _tensor("a0", self.a0, (d, d))
-        if fault := find_indefinite(a0[None]):
+        # A porous cell may carry no wave in some direction.
+        slack = 1e-10 * np.abs(a0).max() * np.eye(d) if self.correctors else 0.0
+        if fault := find_indefinite((a0 + slack)[None]):
             raise ValueError(f"a0 must be {fault[1]}, but is {a0.tolist()}.")
+        if self.elastic and d not in map(len, VOIGT.values()):
+            raise ValueError(f"An elastic a0 must be 3 by 3 or 6 by 6, but has shape {a0.shape}.")
         object.__setattr__(self, "a0", a0)
         object.__setattr__(self, "density", checks.positive("density", self.density))
         if self.b0 is None and self.a2 is None:
             return
+        refuse_elastic("b0 or a2", self.elastic)
         b0 = np.zeros((d, d)) if self.b0 is None else _tensor("b0", self.b0, (d, d))
         a2 = np.zeros((d,) * 4) if self.a2 is None else _tensor("a2", self.a2, (d,) * 4)
         slack = 1e-10 * (np.abs(b0).max() + np.abs(a2).max() / np.abs(a0).max())
@@ -121,6 +133,7 @@ class EffectiveMedium:
         object.__setattr__(self, "a2", a2)
 
     def _pair(self) -> tuple[Floats, Floats]:
+        refuse_elastic("Dispersion", self.elastic)
         if self.b0 is None or self.a2 is None:
             raise ValueError("The medium has no b0 and a2. Call homogenize with dispersion=True.")
         return self.b0, self.a2
@@ -153,24 +166,8 @@ class EffectiveMedium:
             k: Wave vectors, along the last axis. In 1D, plain wave numbers will do.
             epsilon: The factor by which the cell is scaled; 0 gives the homogenized equation.
         """
-        stiffness, inertia = self._symbols(k, epsilon)
+        stiffness, inertia = symbols(self, k, epsilon)
         return np.sqrt(stiffness / inertia)
-
-    def _symbols(self, k: npt.ArrayLike, epsilon: float) -> tuple[Floats, Floats]:
-        """The stiffness and the inertia of Fourier modes."""
-        k, d = checks.real_array("k", k), len(self.a0)
-        if d == 1 and (k.ndim < 2 or k.shape[-1] != 1):
-            k = k[..., None]
-        if k.shape[-1:] != (d,):
-            raise ValueError(f"k must have {d} entries on its last axis, but has shape {k.shape}.")
-        if checks.real("epsilon", epsilon) < 0:
-            raise ValueError(f"epsilon must be 0 or more, but is {epsilon}.")
-        stiffness, inertia = _form(self.a0, k), np.ones(k.shape[:-1])
-        if epsilon:
-            b0, a2 = self._pair()
-            stiffness = stiffness + epsilon**2 * np.maximum(_form(a2, k), 0)
-            inertia = inertia + epsilon**2 * np.maximum(_form(b0, k), 0)
-        return stiffness, self.density * inertia
 
     def adapt(
         self, u: Field, window: Mesh, epsilon: float, *, order: int = 1, degree: int = 1
@@ -178,7 +175,8 @@ class EffectiveMedium:
         """Put the oscillations on an effective solution. Collective.
 
         This is the adaptation operator ``u + epsilon chi_i d_i u + epsilon^2 theta_ij d_ij u``,
-        with the correctors read at ``x / epsilon``.
+        with the correctors read at ``x / epsilon``. For an elastic medium the strain of ``u``
+        stands for its gradient.
 
         Args:
             u: A Function on any mesh that covers the window, or another field on the window. For
@@ -189,44 +187,87 @@ class EffectiveMedium:
             degree: The degree of the Lagrange Function on the window that is returned.
         """
         geometry.check_mesh("window", window)
-        epsilon, d = checks.positive("epsilon", epsilon), len(self.a0)
+        epsilon = checks.positive("epsilon", epsilon)
         if checks.integer("order", order, 1) > 2:
             raise ValueError(f"order must be 1 or 2, but is {order}.")
+        refuse_elastic("order=2", self.elastic and order == 2)
         if not (self.correctors if order == 1 else self.second_correctors):
             raise ValueError(
                 f"order={order} needs the correctors of homogenize(..., dispersion={order == 2})."
             )
-        if window.geometry.dim != d:
+        cell, shape = self.correctors[0].function_space.mesh, self.correctors[0].ufl_shape
+        if window.geometry.dim != (d := cell.geometry.dim):
             raise ValueError(f"window must be in {d}D, but is in {window.geometry.dim}D.")
-        V = fem.functionspace(window, ("Lagrange", checks.integer("degree", degree, 1)))
+        V = fem.functionspace(
+            window, ("Lagrange", checks.integer("degree", degree, 1), shape or None)
+        )
         if not isinstance(u, fem.Function):
-            smooth = fem.functionspace(window, ("Lagrange", degree + order))
+            smooth = fem.functionspace(window, ("Lagrange", degree + order, shape or None))
             u = interpolate("u", u, smooth, Options())
-        check_scalar(u)
+        check_solution(u, shape)
         x = V.tabulate_dof_coordinates()[:, :d]
-        lower, upper = geometry.bounding_box(self.correctors[0].function_space.mesh)
+        lower, upper = geometry.bounding_box(cell) if self.bounds is None else self.bounds
         y = lower + (x / epsilon - lower) % (upper - lower)
         result = fem.Function(V, name="u")
-        result.x.array[:] = values_in_window(u, x, window)
+        values = result.x.array.reshape(-1, *shape)
+        values[:] = values_in_window(u, x, window)
         for power in range(1, order + 1):
             u = smooth_gradient(u, Options())
             derivatives = values_in_window(u, x, window)
-            for i in np.ndindex(u.ufl_shape):
+            if power == 1:
+                derivatives = gradient_entries(ELASTIC if self.elastic else SCALAR, derivatives)
+            for i in np.ndindex(derivatives.shape[1:]):
                 corrector = self.second_correctors[i[0]][i[1]] if i[1:] else self.correctors[i[0]]
                 nearby = Nearby("the cell", corrector, y)
                 with collective(window.comm):
-                    result.x.array[:] += epsilon**power * nearby(y) * derivatives[:, *i]
+                    values += epsilon**power * (nearby(y).T * derivatives[:, *i]).T
         result.x.scatter_forward()
         return result
 
 
-def check_scalar(u: fem.Function) -> None:
-    """Refuse a ``u`` that is no scalar Function with a gradient."""
+def symbols(medium: EffectiveMedium, k: npt.ArrayLike, epsilon: float) -> tuple[Floats, Floats]:
+    """The stiffness and the inertia of Fourier modes."""
+    refuse_elastic("The dispersion relation", medium.elastic)
+    k, d = checks.real_array("k", k), len(medium.a0)
+    if d == 1 and (k.ndim < 2 or k.shape[-1] != 1):
+        k = k[..., None]
+    if k.shape[-1:] != (d,):
+        raise ValueError(f"k must have {d} entries on its last axis, but has shape {k.shape}.")
+    if checks.real("epsilon", epsilon) < 0:
+        raise ValueError(f"epsilon must be 0 or more, but is {epsilon}.")
+    stiffness, inertia = _form(medium.a0, k), np.ones(k.shape[:-1])
+    if epsilon:
+        b0, a2 = medium._pair()
+        stiffness = stiffness + epsilon**2 * np.maximum(_form(a2, k), 0)
+        inertia = inertia + epsilon**2 * np.maximum(_form(b0, k), 0)
+    return stiffness, medium.density * inertia
+
+
+def refuse_elastic(subject: str, elastic: bool) -> None:
+    """Refuse what is known for the scalar equation alone."""
+    if elastic:
+        raise TypeError(
+            f"{subject} is for the scalar equation. For Elasticity use fem_space with "
+            "Elasticity(voigt=a0), or spectral_space where dispersion matters."
+        )
+
+
+def gradient_entries(equation: Equation, slopes: Floats) -> Floats:
+    """By point the equation's gradient, from the slopes by point, [component] and axis."""
+    units = equation.unit_gradients(slopes.shape[-1])
+    return slopes.reshape(len(slopes), units[0].size) @ np.linalg.pinv(
+        units.reshape(len(units), -1)
+    )
+
+
+def check_solution(u: fem.Function, shape: tuple[int, ...]) -> None:
+    """Refuse a ``u`` that is no Function of this shape with a gradient."""
     checks.instance("u", u, fem.Function, "a fem.Function")
     check_nodal("u", u)
-    if u.ufl_shape or u.function_space.ufl_element().embedded_superdegree == 0:
+    if u.ufl_shape != shape or u.function_space.ufl_element().embedded_superdegree == 0:
+        kind = f"a vector of {shape[0]} entries and" if shape else "a scalar"
         raise ValueError(
-            f"u must be a scalar of degree 1 or more, but has the element {u.ufl_element()}."
+            f"u must be {kind} of degree 1 or more, but has the element {u.ufl_element()}."
         )
 
 

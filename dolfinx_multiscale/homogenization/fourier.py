@@ -20,7 +20,7 @@ from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks, geometry
 from dolfinx_multiscale.common.arrays import Floats
-from dolfinx_multiscale.homogenization.effective import EffectiveMedium
+from dolfinx_multiscale.homogenization.effective import EffectiveMedium, refuse_elastic, symbols
 from dolfinx_multiscale.model.fields import call_field
 from dolfinx_multiscale.model.media import TwoScale
 from dolfinx_multiscale.model.sources import PointSource, SpaceTimeSource, steady, terms
@@ -192,6 +192,7 @@ def solve_dispersive(
         :func:`grid_function` puts one time of it on a mesh.
     """
     checks.instance("effective", effective, EffectiveMedium, "the result of homogenize()")
+    refuse_elastic("solve_dispersive", effective.elastic)
     d, start = len(effective.a0), checks.real_array("u0", u0)
     if start.ndim != d or start.size == 0:
         raise ValueError(f"u0 must have {d} axes, as the medium has, but has shape {start.shape}.")
@@ -202,7 +203,7 @@ def solve_dispersive(
     if (bad := ~((times >= 0) & (times < np.inf))).any():
         raise ValueError(f"times must be finite and 0 or more, but holds {times[bad][0]}.")
     grid = _Grid(start.shape, sides)
-    stiffness, inertia = effective._symbols(grid.k, epsilon)
+    stiffness, inertia = symbols(effective, grid.k, epsilon)
     omega = np.sqrt(stiffness / inertia)
     position, velocity = grid.spectrum("u0", start), grid.spectrum("v0", 0.0 if v0 is None else v0)
     forces = grid.forces(source)
