@@ -7,15 +7,34 @@ import ufl
 from dolfinx import fem, geometry
 
 
-def plain_lod(coarse, fine, a, layers, interpolation, density=1.0, dirichlet=None):
-    """The stiffness matrix, the mass matrix and the basis; `a` and `density` are UFL on `fine`."""
+def energy(a, u, v):
+    if not isinstance(a, tuple):
+        return ufl.inner(a * ufl.grad(u), ufl.grad(v))
+    (lame, shear), strain = a, ufl.sym(ufl.grad(u))
+    return lame * ufl.div(u) * ufl.div(v) + 2 * shear * ufl.inner(strain, ufl.grad(v))
+
+
+def plain_lod(coarse, fine, a, layers, interpolation, density=1.0, dirichlet=None, held=None):
+    """The stiffness matrix, the mass matrix and the basis; `a` and `density` are UFL on `fine`.
+
+    For elasticity `a` is Lame's pair, and `held` may name the components that `dirichlet` holds.
+    """
+    n = fine.geometry.dim if isinstance(a, tuple) else 1
+
+    def dofs(nodes):
+        return (n * np.ravel(nodes)[:, None] + np.arange(n)).ravel()
+
+    def is_fixed(points):
+        on = np.zeros(len(points), bool) if dirichlet is None else dirichlet(points.T)
+        return np.outer(on, np.isin(range(n), held or range(n))).ravel()
+
     V, H = (fem.functionspace(m, ("Lagrange", 1)) for m in (fine, coarse))
-    D = fem.functionspace(fine, ("DG", 1))
+    D = fem.functionspace(fine, ("DG", 1, (n,) if n > 1 else None))
     u, v = ufl.TrialFunction(D), ufl.TestFunction(D)
     dx = ufl.dx(degree=3 if fine.topology.cell_name() in ("quadrilateral", "hexahedron") else 2)
     K, M = (
         fem.assemble_matrix(fem.form(form * dx)).to_scipy()
-        for form in (ufl.inner(a * ufl.grad(u), ufl.grad(v)), density * u * v)
+        for form in (energy(a, u, v), density * ufl.inner(u, v))
     )
     x, X = V.tabulate_dof_coordinates(), H.tabulate_dof_coordinates()
     tree = geometry.bb_tree(coarse, coarse.topology.dim, padding=1e-9)
@@ -30,12 +49,13 @@ def plain_lod(coarse, fine, a, layers, interpolation, density=1.0, dirichlet=Non
         hat.x.array[:] = np.arange(len(X)) == z
         hats[:, z] = hat.eval(x, where, tol=1e-14, maxit=50)[:, 0]
     hats[np.abs(hats) < 1e-12] = 0
+    hats = np.kron(hats, np.eye(n))
 
     parent, corners = cell_of(x[V.dofmap.list].mean(axis=1)), H.dofmap.list
-    cell_K, cell_M, holds = [], [], np.zeros((len(corners), len(x)), bool)
+    cell_K, cell_M, holds = [], [], np.zeros((len(corners), len(hats)), bool)
     for T in range(len(corners)):
-        rows, columns = D.dofmap.list[parent == T].ravel(), V.dofmap.list[parent == T].ravel()
-        E = sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=(K.shape[0], len(x)))
+        rows, columns = dofs(D.dofmap.list[parent == T]), dofs(V.dofmap.list[parent == T])
+        E = sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=(K.shape[0], len(hats)))
         cell_K.append(E.T @ K @ E)
         cell_M.append(E.T @ M @ E)
         holds[T, columns] = True
@@ -44,14 +64,13 @@ def plain_lod(coarse, fine, a, layers, interpolation, density=1.0, dirichlet=Non
     C = hats.T @ M
     if interpolation == "averaged":
         C = np.zeros_like(C)
-        for T, z in enumerate(corners):
+        for T, z in enumerate(map(dofs, corners)):
             moments = hats[:, z].T @ cell_M[T]
             C[z] += np.linalg.solve(moments @ hats[:, z], moments)
 
-    fixed = np.zeros(len(x), bool) if dirichlet is None else dirichlet(x.T)
-    free = np.ones(len(X), bool) if dirichlet is None else ~dirichlet(X.T)
+    fixed, free = is_fixed(x), ~is_fixed(X)
     basis = hats.copy()
-    for T, z in enumerate(corners):
+    for T, z in enumerate(map(dofs, corners)):
         patch = np.arange(len(corners)) == T
         for _ in range(layers):
             patch = np.isin(corners, corners[patch]).any(axis=1)
@@ -60,5 +79,6 @@ def plain_lod(coarse, fine, a, layers, interpolation, density=1.0, dirichlet=Non
             W = scipy.linalg.null_space(C[free][:, inside], rcond=1e-11)
             load = W.T @ (cell_K[T] @ hats[:, z])[inside]
             basis[np.ix_(inside, z)] -= W @ np.linalg.solve(W.T @ K[inside][:, inside] @ W, load)
-    basis = basis[:, free][:, np.lexsort(np.round(X[free], 9).T)]
+    order = dofs(np.lexsort(np.round(X, 9).T))
+    basis = basis[:, order[free[order]]]
     return basis.T @ K @ basis, basis.T @ M @ basis, basis

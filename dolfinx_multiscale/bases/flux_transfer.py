@@ -12,8 +12,6 @@ survey's ``s = 1 / H`` into the user's units.
 import math
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import scipy.sparse as sp
 import ufl
@@ -32,7 +30,7 @@ from dolfinx_multiscale.local.cost import require_room
 from dolfinx_multiscale.local.elements import apply, element_matrices
 from dolfinx_multiscale.local.independence import independent_space
 from dolfinx_multiscale.local.patches import Nodes
-from dolfinx_multiscale.local.splines import spline_grid, web_splines
+from dolfinx_multiscale.local.splines import spline_grid, spline_weight, web_splines
 from dolfinx_multiscale.mesh.coarse import Grid
 from dolfinx_multiscale.mesh.halo import Halo
 from dolfinx_multiscale.mesh.layout import Layout
@@ -42,7 +40,6 @@ from dolfinx_multiscale.model.equations import require_scalar
 from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.model.loss import Attenuation
 from dolfinx_multiscale.space.columns import Columns
-from dolfinx_multiscale.space.fem import steady_solver
 from dolfinx_multiscale.space.problem import Problem, pose
 from dolfinx_multiscale.space.space import Space
 
@@ -103,12 +100,8 @@ def flux_transfer_space(
         layout, nodes, samples, max_memory, f"radius = {radius:g}", "Take a smaller radius"
     )
 
-    weight: Floats = np.ones(layout.owned_dofs)
-    if not problem.floating:
-        form, load = weight_problem(problem, u, v)
-        weight = steady_solver(problem, form)(load)
-        weight /= problem.comm.allreduce(weight.max(initial=0.0), MPI.MAX)
-    splines, centres = web_splines(layout, problem, grid, layout.points, layout.to_rows(weight))
+    weight = spline_weight(problem, nodes, *weight_problem(problem, u, v))
+    splines, centres = web_splines(nodes.fragments, grid, layout.points, weight)
     mean = _geometric_mean(problem)
     s, c = (fem.Constant(layout.mesh, value) for value in (mean / (width * length), mean))
     loads = element_matrices(problem, layout, -spline_load(problem, s, c, u, v))
@@ -128,11 +121,14 @@ def flux_transfer_space(
     condensed = CondensedCells(
         layout, nodes, matrices, halo, Lists.of_rows(functions), forces=forces
     )
-    transferred = condensed.extend(condensed.solve(patches, len(centres)))
-    if problem.floating:
-        # The functions add up to 1 but for their cut-off tails. Made exact, constants stay still.
-        for block in map(transferred.values.get, range(len(layout.cells))):
-            block /= block.sum(axis=1, keepdims=True)
+    transferred = condensed.extend(condensed.solve(patches))
+    # On a loose piece the functions add up to 1 but for their cut-off tails. Made exact, constants
+    # stay still.
+    for c, loose in enumerate(
+        np.split(nodes.fragments.cut_off(nodes.fixed), layout.elements.row_start[1:])[:-1]
+    ):
+        block = transferred.values.get(c)
+        block[loose] /= block[loose].sum(axis=1, keepdims=True)
     origin = {"method": "flux_transfer", "radius": radius}
     return independent_space(layout, problem, transferred, centres, origin)
 

@@ -17,9 +17,10 @@ from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import Route, reduce_all
 from dolfinx_multiscale.kernels.blocks import from_rows
+from dolfinx_multiscale.local.hats import Hats
 from dolfinx_multiscale.local.independence import independent_space
+from dolfinx_multiscale.local.patches import Nodes
 from dolfinx_multiscale.local.pieces import in_pieces
-from dolfinx_multiscale.mesh.hats import Hats
 from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.mesh.pair import MeshPair, partition_of
 from dolfinx_multiscale.model.boundary import Boundary
@@ -83,7 +84,8 @@ def global_field_space(
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
     problem = pose(partition, a, density, boundary, attenuation, options)
     layout = partition.regroup(problem.V)
-    comm, fixed = problem.comm, layout.to_rows(problem.fixed)
+    comm, nodes = problem.comm, Nodes(layout, problem)
+    fragments, fixed = nodes.fragments, nodes.fixed
     given = (
         _default_fields(layout, problem)
         if fields is None
@@ -92,11 +94,11 @@ def global_field_space(
             for k, field in enumerate(_listed(fields))
         ]
     )
-    free = Hats(layout, fixed, problem.axes)
+    free = Hats(fragments, fixed, problem.axes)
     # All hats, the Dirichlet boundary's too, and which of them the free ones are.
-    every = Hats(layout, np.zeros_like(fixed), problem.axes)
-    vertices, hat = every.rows
-    number, weight = every.number[vertices], hat * layout.home[:, None]
+    every = Hats(fragments, np.zeros_like(fixed), problem.axes)
+    hat = every.rows[1]
+    number, weight = every.number[every.units], hat * layout.home[:, None]
     is_free = np.zeros(every.count + 1, bool)
     is_free[every.number[free.number >= 0]] = True
     is_free = is_free[:-1]
@@ -121,7 +123,7 @@ def global_field_space(
     blocks = from_rows(layout.elements.row_start, columns, np.hstack(products), int(chosen.sum()))
     functions, positions = Columns(*blocks), np.repeat(every.points, chosen.sum(axis=1), axis=0)
     if layout.grid is not None:
-        functions, positions = in_pieces(layout, problem, functions, positions)
+        functions, positions = in_pieces(fragments, functions, positions)
     return independent_space(layout, problem, functions, positions, {"method": "global_field"})
 
 

@@ -19,10 +19,11 @@ from dolfinx_multiscale.common import checks, geometry
 from dolfinx_multiscale.common.arrays import Floats, Ints
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import collective
+from dolfinx_multiscale.local.hats import Hats, hat_values
 from dolfinx_multiscale.local.independence import independent_space
+from dolfinx_multiscale.local.patches import Nodes
 from dolfinx_multiscale.local.pieces import in_pieces
-from dolfinx_multiscale.local.splines import spline_grid, web_splines
-from dolfinx_multiscale.mesh.hats import Hats, hat_values
+from dolfinx_multiscale.local.splines import spline_grid, spline_weight, web_splines
 from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.mesh.pair import MeshPair, partition_of
 from dolfinx_multiscale.mesh.points import locate
@@ -31,7 +32,6 @@ from dolfinx_multiscale.model.equations import require_scalar
 from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.model.loss import Attenuation
 from dolfinx_multiscale.model.media import cellwise
-from dolfinx_multiscale.space.columns import Columns
 from dolfinx_multiscale.space.fem import steady_solver
 from dolfinx_multiscale.space.problem import Problem, pose
 from dolfinx_multiscale.space.space import Space
@@ -163,25 +163,23 @@ def harmonic_space(
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
     problem = pose(partition, a, density, boundary, attenuation, options)
     layout = partition.regroup(problem.V)
-    origin = {"method": "harmonic", "basis": basis}
+    nodes, origin = Nodes(layout, problem), {"method": "harmonic", "basis": basis}
     if basis == "p1":
-        hats = Hats(layout, layout.to_rows(problem.fixed), problem.axes)
+        hats = Hats(nodes.fragments, nodes.fixed, problem.axes)
         mapped = layout.points + layout.to_rows(solve_coordinates(problem)[0])
-        functions, points = Columns(*hats.blocks(_hats_at(layout, mapped))), hats.points
+        functions, points = hats.blocks(_hats_at(layout, mapped)), hats.points
         if layout.grid is not None:
-            functions, points = in_pieces(layout, problem, functions, points)
+            functions, points = in_pieces(nodes.fragments, functions, points)
         return independent_space(layout, problem, functions, points, origin)
 
     grid, (g, v) = spline_grid(layout, problem), problem.arguments()
     shift, solve = solve_coordinates(problem)
-    weight: Floats = np.ones(len(shift))
-    if not problem.floating:
-        solve = solve if boundary is None else steady_solver(problem, energy(problem, g, v))
-        weight = solve(weight_load(problem, v))
-        weight /= problem.comm.allreduce(weight.max(initial=0.0), MPI.MAX)
+    same = solve if boundary is None else None
     del solve
+    weight = spline_weight(problem, nodes, energy(problem, g, v), weight_load(problem, v), same)
+    del same
     mapped = layout.points + layout.to_rows(shift)
-    functions, centres = web_splines(layout, problem, grid, mapped, layout.to_rows(weight))
+    functions, centres = web_splines(nodes.fragments, grid, mapped, weight)
     return independent_space(layout, problem, functions, centres, origin)
 
 

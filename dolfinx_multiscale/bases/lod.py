@@ -19,17 +19,19 @@ from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.kernels.blocks import Blocks
 from dolfinx_multiscale.local.condensation import CondensedCells
-from dolfinx_multiscale.local.constraints import Springs, Traces, hat_moments, moments_of
+from dolfinx_multiscale.local.constraints import Traces, hat_moments, moments_of
 from dolfinx_multiscale.local.cost import require_room
 from dolfinx_multiscale.local.elements import element_matrices, inner
 from dolfinx_multiscale.local.galerkin import galerkin_space
+from dolfinx_multiscale.local.hats import Hats
 from dolfinx_multiscale.local.independence import independent_space
 from dolfinx_multiscale.local.patches import Nodes, layered_patches
+from dolfinx_multiscale.local.springs import Springs
 from dolfinx_multiscale.mesh.coarse import CoarseMesh
-from dolfinx_multiscale.mesh.hats import Hats
 from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.mesh.pair import MeshPair, partition_of
 from dolfinx_multiscale.model.boundary import Boundary
+from dolfinx_multiscale.model.elasticity import Elasticity
 from dolfinx_multiscale.model.equations import refuse_forms
 from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.model.loss import Attenuation
@@ -56,7 +58,7 @@ def trace_moment(problem: Problem, phi: Expr, w: Expr) -> ufl.Form:
 
 def lod_space(
     pair: MeshPair,
-    a: Field,
+    a: Field | Elasticity,
     *,
     layers: int | None = None,
     interpolation: str = "l2",
@@ -72,11 +74,12 @@ def lod_space(
     """The space of the localized orthogonal decomposition. Collective.
 
     It has one function for each coarse vertex off the Dirichlet boundary, and one more for each on
-    an absorbing side.
+    an absorbing side: so many for each component, and for each side of a crack.
 
     Args:
         pair: The coarse and the fine mesh.
-        a: The coefficient on the fine mesh: a positive scalar or a symmetric matrix field.
+        a: The coefficient on the fine mesh: a positive scalar or a symmetric matrix field, or an
+            :class:`Elasticity`.
         layers: The layers of coarse cells around each cell in its patch. By default
             ``log2(1 / H)``, or half of that for ``"averaged"``, rounded up. Here ``1 / H`` is the
             mean number of coarse cells across the domain.
@@ -104,14 +107,14 @@ def lod_space(
     if layers == 0 and problem.impedance is not None:
         raise ValueError("An absorbing boundary needs layers of 1 or more, but layers is 0.")
     whole, nodes = layout.coarse, Nodes(layout, problem)
-    hats = Hats(layout, nodes.fixed, problem.axes)
+    hats = Hats(nodes.fragments, nodes.fixed, problem.axes)
     samples = whole.grow(layout.cells[:: len(layout.cells) // 7 + 1], layers, hats.vertex)
     require_room(layout, nodes, samples, max_memory, f"layers = {layers}", "Take fewer layers")
 
     q, w = problem.arguments()
     stiffness = element_matrices(problem, layout, energy(problem, q, w))
     mass = element_matrices(problem, layout, moment(problem, q, w))
-    seeds, positions = Columns(*hats.blocks()), hats.points
+    seeds, positions = hats.blocks(), hats.points
     border = hat_moments(layout, hats, seeds, mass, interpolation)
     traces = None
     if problem.impedance is not None:
@@ -132,8 +135,8 @@ def lod_space(
         layout, nodes, hats, layers, stiffness, seeds, border, targets, len(positions)
     )
     origin = {"method": "lod", "layers": layers, "interpolation": interpolation}
-    if traces is not None:
-        # With very few fine nodes a coarse cell, the further functions can be dependent.
+    if traces is not None or hats.doubtful:
+        # With very few fine nodes in a coarse cell or a piece, functions can be dependent.
         space = independent_space(layout, problem, functions, positions, origin, stiffness, mass)
     else:
         basis = CellBasis(layout, problem, *functions, positions, origin)

@@ -4,18 +4,16 @@ A constraint is a sum over coarse cells of linear functionals, so a new kind onl
 cell's share as :class:`Columns`.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from dolfinx_multiscale.common.arrays import Floats
-from dolfinx_multiscale.kernels.blocks import Blocks, Lists
-from dolfinx_multiscale.local.condensation import CondensedCells
+from dolfinx_multiscale.kernels.blocks import Blocks
 from dolfinx_multiscale.local.elements import apply, element_matrices, inner
+from dolfinx_multiscale.local.hats import Hats, cell_polynomials
 from dolfinx_multiscale.local.patches import Nodes
-from dolfinx_multiscale.mesh.hats import Hats, cell_polynomials
 from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.space.columns import Columns
 from dolfinx_multiscale.space.problem import Problem
@@ -29,12 +27,10 @@ def moments_of(
         return None
 
     def moments() -> Columns:
-        hats, (u, v) = (
-            Hats(layout, layout.to_rows(problem.fixed), problem.axes),
-            problem.arguments(),
-        )
+        nodes, (u, v) = Nodes(layout, problem), problem.arguments()
+        hats = Hats(nodes.fragments, nodes.fixed, problem.axes)
         mass = element_matrices(problem, layout, problem.mass(u, v))
-        parts = [hat_moments(layout, hats, Columns(*hats.blocks()), mass, origin["interpolation"])]
+        parts = [hat_moments(layout, hats, hats.blocks(), mass, origin["interpolation"])]
         if problem.impedance is not None:
             form = problem.impedance * u * v * problem.ds
             parts.append(Traces(layout, hats, element_matrices(problem, layout, form)).moments)
@@ -53,21 +49,25 @@ def hat_moments(
 
 
 def averaged_moments(layout: Layout, hats: Hats, mass: Floats) -> Columns:
-    """The value at each vertex of the L2 projection onto each coarse cell's own polynomials."""
+    """The value at each vertex of the L2 projection onto each coarse cell's own polynomials.
+
+    Each component, and each side of a crack, is projected apart.
+    """
     vertices, values = hats.rows if layout.grid is None else cell_polynomials(layout)
-    size = values.shape[1]
-    polynomials = Blocks.split(values, layout.sizes)
-    moments = apply(layout, mass, polynomials)
-    gram = inner(polynomials, moments).data.reshape(-1, size, size)
-    if layout.grid is None:
+    size, (order, sizes, _) = values.shape[1], hats.groups
+    rows = apply(layout, mass, Blocks.split(values, layout.sizes)).data.reshape(-1, size)
+    moments = Blocks.split(rows[order], sizes)
+    gram = inner(Blocks.split(values[order], sizes), moments).data.reshape(-1, size, size)
+    if layout.grid is None and not hats.doubtful:
         dual = np.linalg.inv(gram)
     else:
         # A cut box counts by how well it determines the value, so that a sliver counts for nothing.
         dual = np.linalg.inv(gram + 1e-12 * gram.max(axis=(1, 2), keepdims=True) * np.eye(size))
         dual /= dual.diagonal(axis1=1, axis2=2)[:, None, :]
-    for c in range(len(dual)):
-        moments.get(c)[:] = moments.get(c) @ dual[c]
-    return Columns(*hats.blocks((vertices, moments.data.reshape(-1, size))))
+    for group in range(len(dual)):
+        moments.get(group)[:] = moments.get(group) @ dual[group]
+    rows[order] = moments.data.reshape(-1, size)
+    return hats.blocks((vertices, rows))
 
 
 class Traces:
@@ -84,9 +84,7 @@ class Traces:
         ones = Blocks.split(np.ones((len(layout.dofs), 1)), layout.sizes)
         touched = apply(layout, damping, ones).data > 0
         chosen = hats.on(touched)
-        renumber = np.full(hats.count, -1)
-        renumber[chosen] = np.arange(len(chosen))
-        ids, traces = hats.blocks((vertices, values * touched[:, None]), renumber)
+        ids, traces = hats.blocks((vertices, values * touched[:, None]), chosen)
         self.moments = Columns(ids.shifted(hats.count), apply(layout, damping, traces))
         self.seeds = Columns(self.moments.ids, Blocks.zeros(layout.sizes, traces.columns))
         self.positions = hats.points[chosen]
@@ -97,51 +95,3 @@ class Traces:
         for c in np.flatnonzero(self._own.columns).tolist():
             own = self._own.get(c).diagonal()
             targets.get(c)[-len(own) :, -len(own) :] = np.diag(own)
-
-
-class Springs:
-    """Keeps the eliminations definite where a patch may have no Dirichlet node. Collective.
-
-    One node of each such part of the mesh is tied down by a spring, and one more multiplier takes
-    the spring's force away again. The solutions are exactly those without springs.
-
-    Attributes:
-        columns: The columns to append to the border, if there are any.
-    """
-
-    def __init__(self, layout: Layout, nodes: Nodes, stiffness: Floats, first_id: int) -> None:
-        elements = layout.elements
-        loose = np.bincount(layout.part) > 0
-        loose[layout.part[nodes.fixed]] = False
-        rows = np.sort([(layout.part == part).argmax() for part in np.flatnonzero(loose)])
-        cells = np.searchsorted(elements.row_start, rows, side="right") - 1
-        self._counts = np.bincount(cells, minlength=len(layout.cells))
-        first_id += sum(layout.comm.allgather(len(rows))[: layout.comm.rank])
-        ids = Lists.of(first_id + np.arange(len(rows)), self._counts)
-        values = Blocks.zeros(layout.sizes, self._counts)
-        self.columns = [Columns(ids, values)] if len(rows) else []
-        self._stiffness = stiffness
-        # For each spring: its cell, its column counted from the end, its entry and its strength.
-        self._springs = []
-        for i, (row, c) in enumerate(zip(rows - elements.row_start[cells], cells)):
-            e, v = np.argwhere(elements.rows[elements.start[c] : elements.start[c + 1]] == row)[0]
-            entry, column = (
-                (elements.source[elements.start[c] + e], v * (v + 3) // 2),
-                i - ids.start[c + 1],
-            )
-            values.get(c)[row, column] = stiffness[entry]
-            self._springs.append((c, column, entry, stiffness[entry]))
-
-    @contextmanager
-    def attached(self) -> Iterator[None]:
-        """Hold the springs in the element matrices."""
-        for _, _, entry, strength in self._springs:
-            self._stiffness[entry] = 2 * strength
-        yield
-        for _, _, entry, strength in self._springs:
-            self._stiffness[entry] = strength
-
-    def release(self, cells: CondensedCells, border: Columns) -> None:
-        """Give each spring's multiplier the diagonal entry with which it cancels the spring."""
-        for c, column, _, strength in self._springs:
-            cells.add_to_diagonal(c, border.values.columns[c] + column, strength)

@@ -21,19 +21,21 @@ def require_room(
     words = 0.0
     if count := len(layout.cells):
         d, (total, corners) = layout.mesh.geometry.dim, whole.cells.shape
+        n = layout.components
         patches = [samples.get(p) for p in range(len(samples.start) - 1)]
         reach = np.mean([len(patch) for patch in patches])
-        functions = np.mean([len(np.unique(whole.cells[patch])) for patch in patches])
-        rows, rim = len(layout.dofs), np.count_nonzero(nodes.sharing > 1) / count + 2 * corners
+        functions = n * np.mean([len(np.unique(whole.cells[patch])) for patch in patches])
+        rows, rim = len(layout.dofs), np.count_nonzero(nodes.sharing > 1) / count + 2 * corners * n
         known = min(total, (count ** (1 / d) + reach ** (1 / d)) ** d)
         size = layout.elements.rows.shape[1]
         # Element matrices; factors of the cells; condensed matrices, and the largest fronts.
         words = len(layout.elements.rows) * size * (size + 1.0)
-        words += rows * (4 * np.log2(rows / count + 1) if d < 3 else rim / 3)
+        words += rows * (4 * n * np.log2(rows / count + 1) if d < 3 else rim / 3)
         condensed = known * rim**2 / 2 + 6 * (rim * reach ** (1 - 1 / d) / d + functions) ** 2
         words += (
             known * rim * functions + max(condensed, rows * functions) + reach * rim * functions
         )
         # Both coarse matrices, in SciPy's form and in PETSc's.
-        words += 7 * min(len(whole.x), count + functions) * min(len(whole.x), 2**d * functions)
+        dim = n * len(whole.x)
+        words += 7 * min(dim, n * count + functions) * min(dim, 2**d * functions)
     require_memory(layout.comm, 8 * words, max_memory, f"A basis with {request}", advice)

@@ -4,6 +4,8 @@ They live on the skeleton of coarse facets, and their solutions are added up the
 matrices and skeleton values cross between ranks.
 """
 
+import functools
+
 import numpy as np
 
 from dolfinx_multiscale.common import checks
@@ -13,6 +15,7 @@ from dolfinx_multiscale.common.work import in_chunks
 from dolfinx_multiscale.kernels import patches as patch_kernels
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists
 from dolfinx_multiscale.kernels.patches import CONSTRAINT, SEED, SPRING, Patches, Skeleton
+from dolfinx_multiscale.mesh.fragments import Fragments
 from dolfinx_multiscale.mesh.halo import Halo
 from dolfinx_multiscale.mesh.layout import Layout, in_units
 from dolfinx_multiscale.space.problem import Problem
@@ -31,6 +34,12 @@ class Nodes:
         self.fixed: Bools = layout.to_rows(problem.fixed)
         self.master: Ints = layout.to_rows(problem.master) if problem.axes else layout.dofs
         self.sharing = layout.sharing(self.master)
+        self._layout = layout
+
+    @functools.cached_property
+    def fragments(self) -> Fragments:
+        """How the rows hang together. The first use is collective."""
+        return Fragments(self._layout, self.master, self.sharing > 1)
 
 
 def singular(layout: Layout, what: str, cell: int) -> RuntimeError:

@@ -6,17 +6,26 @@ on the Dirichlet boundary gives the boundary condition. A spline that reaches ac
 in two.
 """
 
+import copy
+from collections.abc import Callable
+
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse as sp
+import ufl
 
 from dolfinx_multiscale.common import geometry
 from dolfinx_multiscale.common.arrays import Floats, Ints, lattice
 from dolfinx_multiscale.common.parallel import reduce_all
 from dolfinx_multiscale.kernels.blocks import from_rows
+from dolfinx_multiscale.local.patches import Nodes
 from dolfinx_multiscale.local.pieces import in_pieces
 from dolfinx_multiscale.mesh.coarse import Grid, volumes
+from dolfinx_multiscale.mesh.fragments import Fragments
 from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.space.columns import Columns
+from dolfinx_multiscale.space.fem import steady_solver
 from dolfinx_multiscale.space.problem import Problem
 
 # A box is inner if the domain fills this share of it, compared with the fullest box.
@@ -37,11 +46,32 @@ def spline_grid(layout: Layout, problem: Problem) -> Grid:
     return layout.grid or Grid(lower, upper, shape)
 
 
+def spline_weight(
+    problem: Problem,
+    nodes: Nodes,
+    form: ufl.Form,
+    load: ufl.Form,
+    solve: Callable[[ufl.Form], Floats] | None = None,
+) -> Floats:
+    """By row, a steady solution with the peak 1; and 1 on loose pieces. Collective.
+
+    ``solve`` is the solver of ``form``, if it is at hand.
+    """
+    layout, loose = nodes.fragments.layout, nodes.fragments.cut_off(nodes.fixed)
+    if problem.comm.allreduce(bool(loose.all()), MPI.LAND):
+        return np.ones(len(loose))
+    held = copy.copy(problem)
+    held.fixed = problem.fixed | layout.to_dofs(loose)
+    weight = (solve or steady_solver(held, form))(load)
+    weight /= problem.comm.allreduce(weight.max(initial=0.0), MPI.MAX)
+    return np.where(loose, 1.0, layout.to_rows(weight))
+
+
 def web_splines(
-    layout: Layout, problem: Problem, grid: Grid, points: Floats, weight: Floats
+    fragments: Fragments, grid: Grid, points: Floats, weight: Floats
 ) -> tuple[Columns, Floats]:
     """``weight`` times the splines at ``points``, both by row; and their centres. Collective."""
-    d, shape = len(grid.shape), grid.shape + 2
+    layout, d, shape = fragments.layout, len(grid.shape), grid.shape + 2
     strides, around = np.cumprod([1, *shape[:-1]]), lattice([3] * d)
     index, s = grid.locate(points)
     values = np.repeat(weight[:, None], len(around), axis=1)
@@ -71,7 +101,7 @@ def web_splines(
     extension = sp.csr_array(extension)[:, np.flatnonzero(own)]
     extension.eliminate_zeros()
     centres = grid.lower + (splines[own] - 0.5) * grid.spacing
-    return in_pieces(layout, problem, plain.combined(extension), centres)
+    return in_pieces(fragments, plain.combined(extension), centres)
 
 
 def _inner_boxes(layout: Layout, grid: Grid) -> Ints:
