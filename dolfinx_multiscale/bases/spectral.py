@@ -22,7 +22,7 @@ from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.work import one_blas_thread
 from dolfinx_multiscale.local import sizing
 from dolfinx_multiscale.local.elements import cell_matrices
-from dolfinx_multiscale.local.enrichment import Enrichment
+from dolfinx_multiscale.local.enrichment import Choice, Enrichment
 from dolfinx_multiscale.mesh.pair import MeshPair, partition_of
 from dolfinx_multiscale.mesh.partition import Partition
 from dolfinx_multiscale.model.boundary import Boundary
@@ -42,11 +42,11 @@ class _Habits(NamedTuple):
     """The first guess, as it was fitted to trials in one dimension of space.
 
     Attributes:
-        scale: The error is about this over the cube of the cutoff, in units of the band.
+        scale: The error is about this over nearly the cube of the cutoff, in units of the band.
         modes: The modes below the cutoff that a coarse cell should hold, by Weyl's law.
         least: The modes that a cell takes at least, for each component.
         nodes: A cell with more fine nodes than this is slow to treat.
-        layers: Those of a patch.
+        layers, slack: As in :class:`Choice`.
     """
 
     scale: float
@@ -54,12 +54,13 @@ class _Habits(NamedTuple):
     least: int
     nodes: int
     layers: int
+    slack: float
 
 
 _HABITS = {
-    1: _Habits(0.2, 4, 2, 4000, 2),
-    2: _Habits(0.1, 4, 3, 2000, 2),
-    3: _Habits(0.06, 4, 4, 1500, 1),
+    1: _Habits(0.2, 4, 2, 4000, 2, 0.03),
+    2: _Habits(0.09, 4, 3, 2000, 2, 0.06),
+    3: _Habits(0.06, 4, 4, 1500, 1, 0.3),
 }
 
 
@@ -143,7 +144,10 @@ def build(
     """As :func:`spectral_space`, for a problem that is posed. Collective."""
     mesh, (u, v), habits = problem.mesh, problem.arguments(), _HABITS[problem.mesh.geometry.dim]
     band, components = (2 * np.pi * frequency) ** 2, problem.V.dofmap.bs
-    cutoff = band * max((habits.scale / tolerance) ** (1 / 3), 2.5)
+    cutoff = band * max((habits.scale / tolerance) ** 0.345, 2.5)
+    # High accuracy is cheaper in larger cells, whose patches reach further.
+    strict = max(1e-3 / tolerance, 1) ** 0.25
+    habits = habits._replace(modes=habits.modes * strict, slack=habits.slack * strict**1.5)
     stiffness, mass = (
         cell_matrices(problem, form(u, v)) for form in (problem.stiffness, problem.mass)
     )
@@ -152,10 +156,13 @@ def build(
     said = sizing.check_worthwhile(1.4 * weyl.total(cutoff), weyl.dofs, frequency, tolerance)
 
     def work_on(partition: Partition) -> Enrichment:
-        given = stiffness, mass, weyl.by_cell(cutoff), band, cutoff, habits.least * components
-        return Enrichment(problem, partition, *given, habits.layers, max_memory)
+        choice = Choice(band, cutoff, habits.least * components, habits.layers, habits.slack)
+        given = stiffness, mass, weyl.by_cell(cutoff)
+        return Enrichment(problem, partition, *given, choice, max_memory)
 
-    work = work_on(partition) if partition else _on_boxes(problem, weyl, band, cutoff, work_on)
+    work = (
+        work_on(partition) if partition else _on_boxes(problem, habits, weyl, band, cutoff, work_on)
+    )
     for _ in range(_ROUNDS):
         said = said or sizing.check_worthwhile(work.dim, weyl.dofs, frequency, tolerance)
         core, origin = work.attempt()
@@ -176,6 +183,7 @@ def build(
 
 def _on_boxes(
     problem: Problem,
+    habits: _Habits,
     weyl: sizing.Weyl,
     band: float,
     cutoff: float,
@@ -183,7 +191,6 @@ def _on_boxes(
 ) -> Enrichment:
     """The work on boxes that hold a few modes each, and are not too large. Collective."""
     mesh, components = problem.mesh, problem.V.dofmap.bs
-    habits = _HABITS[mesh.geometry.dim]
     wanted = weyl.total(cutoff) / habits.modes / math.sqrt(components)
     modes = max(2 * weyl.total(band), 24) / components
     fewest = max(min(weyl.dofs / components / habits.nodes, modes), 1)

@@ -118,7 +118,7 @@ def is_dependent(core: Core, start: Floats) -> bool:
         image = root * algebra.mass_solver(root * probe)
     except RuntimeError:
         return True
-    return not algebra.dot(image, image) < 1e18 * algebra.dot(probe, probe)
+    return not algebra.dot(image, image) < 1e22 * algebra.dot(probe, probe)
 
 
 def measure(core: Core, residuals: Residuals, start: Floats, band: float) -> Accuracy:

@@ -1,7 +1,7 @@
 """The modes of all coarse cells: their basis, its accuracy, and more where it falls short."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -27,12 +27,29 @@ from dolfinx_multiscale.space.core import Core
 from dolfinx_multiscale.space.problem import Problem
 from dolfinx_multiscale.space.prolongation import CellBasis
 
-# A piece of a cell is anchored if its rim moves with less than this share of its nodes' stiffness.
-_SLACK = {1: 1e-5, 2: 1e-3, 3: 1e-2}
 # On an absorbing side the modes' mass is M + C / w, with w at this share of the cutoff frequency.
 _ABSORBING = 0.5
-# Fine nodes along the side of a tile, by dimension.
-_TILE = {1: 1e9, 2: 900, 3: 70}
+# Fine nodes along the side of a tile, by dimension. In 3D the patches serve.
+_TILE = {1: 1e9, 2: 900, 3: 0}
+
+
+class Choice(NamedTuple):
+    """How modes are chosen at first.
+
+    Attributes:
+        band: The highest eigenvalue that matters.
+        cutoff: The eigenvalue up to which modes are taken.
+        least: The modes that each cell takes at least.
+        layers: Those of the patches.
+        slack: A stiff piece of a cell is anchored if its rim moves with less than this share of
+            its single nodes' energy, divided by the nodes along the cell's side.
+    """
+
+    band: float
+    cutoff: float
+    least: int
+    layers: int
+    slack: float
 
 
 class Enrichment:
@@ -43,10 +60,7 @@ class Enrichment:
         partition: The coarse cells.
         stiffness, mass: The element matrices of the owned fine cells.
         expected: The modes that each of those is expected to add.
-        band: The highest eigenvalue that matters.
-        cutoff: The eigenvalue up to which modes are taken at first.
-        least: The modes that each cell takes at least.
-        layers: Those of the patches at first.
+        choice: The first guess.
         max_memory: As for the builders.
 
     Attributes:
@@ -61,13 +75,11 @@ class Enrichment:
         stiffness: Floats,
         mass: Floats,
         expected: Floats,
-        band: float,
-        cutoff: float,
-        least: int,
-        layers: int,
+        choice: Choice,
         max_memory: float | None,
     ) -> None:
-        self._problem, self._band, self._least, self._layers = problem, band, least, layers
+        band, cutoff, least, self._layers, slack = choice
+        self._problem, self._band, self._least = problem, band, least
         self._layout = layout = partition.regroup(problem.V)
         self._nodes, self._max_memory = Nodes(layout, problem), max_memory
         self._stars, elements = Stars(layout, self._nodes), layout.elements
@@ -92,7 +104,9 @@ class Enrichment:
         numbering = number(elements.row_start, self._nodes.fixed, self._stars.rim, 0 * layout.sizes)
         self._rims = numbering.rim
         self._plan(np.maximum(self._expected, least))
-        self._cutoffs, self._slack = np.full((2, len(bulk)), [[cutoff], [_SLACK[d]]])
+        # Above the ceiling, the cell's uniform parts would be taken for stiff pieces.
+        self._ceiling = 1 / (layout.sizes / layout.components) ** (1 / d)
+        self._cutoffs, self._slack = np.full(len(bulk), cutoff), min(slack, 1) * self._ceiling
         self._cells: list[Cell] = [None] * len(bulk)  # type: ignore[list-item]
         self._errors: list[accuracy.Accuracy] = []
 
@@ -138,7 +152,7 @@ class Enrichment:
         extent = place.max(axis=0, initial=0) + 0.01
         tiles = np.ceil(extent / side)
         labels = np.floor(place * tiles / extent) @ np.cumprod([1, *tiles[:-1]])
-        self._tiles = Groups(layout, stars, self._layers, labels)
+        self._tiles = Groups(layout, stars, self._layers, labels) if _TILE[d] else patches
 
         every = np.zeros(len(layout.owner))
         every[layout.cells] = counts
@@ -195,16 +209,16 @@ class Enrichment:
         excess = (
             error / tolerance * np.maximum(every[layout.cells], np.multiply(nearby, 0.2)) ** (1 / 3)
         )
-        poor, before = np.flatnonzero(excess > 0.7), (self.dim, len(self._patches.cells.data))
+        poor, before = np.flatnonzero(excess > 0.5), (self.dim, len(self._patches.cells.data))
         stalled = len(self._errors) > 1 and error > 0.7 * self._errors[-2].error > 1.4 * tolerance
         wider = stalled or (inside < 0.35 and error > 4 * tolerance)
         if not wider or stalled:
-            growth = np.minimum((excess[poor] / 0.6) ** (1 / 3), 2.5)
+            growth = np.minimum((excess[poor] / 0.4) ** (1 / 3), 2.5)
             left_out = np.array([self._cells[c].left_out for c in poor])
             # A stiff cell is far above the cutoff, but its modes still set the decay.
-            pushed = np.where(excess[poor] > 1, left_out * growth**0.5, 0).clip(0, 1e300)
+            pushed = np.where(excess[poor] > 0.7, left_out * growth**0.5, 0).clip(0, 1e300)
             self._cutoffs[poor] = np.maximum(self._cutoffs[poor] * growth, pushed)
-            self._slack[poor] = np.minimum(self._slack[poor] * growth**3, 0.03)
+            self._slack[poor] = np.minimum(self._slack[poor] * growth**3, self._ceiling[poor])
             self._each(self._choose, poor, "Modes")
         self._layers += wider
         self._plan(np.array([cell.count for cell in self._cells], int))

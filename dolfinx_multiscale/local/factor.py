@@ -10,6 +10,12 @@ from dolfinx_multiscale.kernels.dissection import analyse
 class Singular(RuntimeError):
     """A local matrix is not positive definite."""
 
+    def __str__(self) -> str:
+        return (
+            "A local problem is not positive definite. The contrast may be too high for double "
+            "precision, a fine cell degenerate, or a form indefinite."
+        )
+
 
 class Factor:
     """A sum of element matrices, with all but the last ``kept`` of ``size`` variables eliminated.
@@ -36,10 +42,7 @@ class Factor:
         self.place, self.nbytes = np.append(plan.place, -1), self._rows.nbytes
         given = starts, variables, values, value_starts, np.empty((size, 0))
         if not frontal.factorize(plan, *given, self._rows, self.schur):
-            raise Singular(
-                "A local problem is not positive definite. The contrast may be too high for double "
-                "precision, a fine cell degenerate, or a form indefinite."
-            )
+            raise Singular
 
     def forward(self, loads: Floats) -> Floats:
         """Overwrite loads with the first half of their solve. The kept rows are then condensed."""

@@ -150,6 +150,7 @@ class Skeleton:
         halo.fill(self._values, self._value_start)
         halo.fill(self._loads.data, self._loads.start)
         self._kept: dict[int, tuple[Factor, Ints, Ints]] = {}
+        self._bytes = 0
 
     def _factorize(self, cells: Ints) -> tuple[Factor, Ints, Ints]:
         """The factor of a patch of known cells, their entries, and the place of each or -1."""
@@ -164,6 +165,12 @@ class Skeleton:
         factor = Factor(*shape, self._values, self._value_start[order])
         entries = ranges(self._start[cells], self._sizes[cells])
         return factor, entries, factor.place[variable[np.searchsorted(keys, self._key[entries])]]
+
+    def _tile(self, g: int) -> tuple[Factor, Ints, Ints]:
+        tile = self._kept.get(g) or self._factorize(self._halo.index[self._tiles.cells.get(g)])
+        if g not in self._kept and self._bytes < _MOST_KEPT:
+            self._kept[g], self._bytes = tile, self._bytes + tile[0].nbytes
+        return tile
 
     def _functions(self, cells: sp.csr_array) -> Lists:
         """The functions of sets of coarse cells."""
@@ -182,7 +189,8 @@ class Skeleton:
 
         def solve(p: int) -> Floats:
             cells = patches.cells.get(p)
-            factor, _, places = self._factorize(cells)
+            kept = groups is self._tiles
+            factor, _, places = self._tile(int(groups.mine[p])) if kept else self._factorize(cells)
             # The last row takes the loads on held nodes, and is then cleared.
             x, column = np.zeros((len(factor.place), len(patches.functions.get(p)))), 0
             begins = offsets(self._sizes[cells])
@@ -220,10 +228,7 @@ class Skeleton:
         result, group = np.zeros(known.shape), groups.of_stars[self._star]
         with collective(comm):
             for g in groups.mine.tolist():
-                tile = self._kept.get(g) or self._factorize(halo.index[groups.cells.get(g)])
-                if sum(kept[0].nbytes for kept in self._kept.values()) < _MOST_KEPT:
-                    self._kept[g] = tile
-                factor, entries, places = tile
+                factor, entries, places = self._tile(g)
                 x, own = np.zeros((len(factor.place), width)), group[entries] == g
                 np.add.at(x, places[own], known[entries[own]])
                 result[entries] += factor.back(factor.forward(x))[places]
