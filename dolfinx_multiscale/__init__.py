@@ -17,8 +17,11 @@ from dolfinx_multiscale.homogenization.cell import homogenize
 from dolfinx_multiscale.homogenization.effective import EffectiveMedium
 from dolfinx_multiscale.homogenization.fourier import grid_function, solve_dispersive
 from dolfinx_multiscale.homogenization.prepared import well_prepared
+from dolfinx_multiscale.io.grids import read_grid
 from dolfinx_multiscale.io.plot import plot
+from dolfinx_multiscale.io.plot_traces import plot_traces
 from dolfinx_multiscale.io.store import load_space, save_space
+from dolfinx_multiscale.io.traces import write_traces
 from dolfinx_multiscale.mesh.pair import MeshPair
 from dolfinx_multiscale.model.boundary import Boundary
 from dolfinx_multiscale.model.elasticity import Elasticity
@@ -76,7 +79,9 @@ __all__ = [
     "lod_space",
     "msfem_space",
     "plot",
+    "plot_traces",
     "raster",
+    "read_grid",
     "ricker",
     "sampled",
     "save_space",
@@ -91,4 +96,5 @@ __all__ = [
     "wave_error",
     "wave_steps",
     "well_prepared",
+    "write_traces",
 ]

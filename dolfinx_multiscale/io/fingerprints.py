@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_multiscale.common import geometry
-from dolfinx_multiscale.common.arrays import Floats
+from dolfinx_multiscale.common.arrays import Floats, unrolled
 from dolfinx_multiscale.common.parallel import reduce_all
 from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.model.boundary import facet_points
@@ -52,7 +52,9 @@ def of_medium(layout: Layout, stiffness: Floats, mass: Floats) -> Floats:
 
     Logarithms and ratios let a soft fine cell count as much as a stiff one.
     """
-    probes = layout.to_cells(_vertex_probes(layout.mesh))
+    V, count = layout.V, geometry.cell_count(layout.mesh)
+    by_dof = _probe(V.mesh, geometry.node_points(V))[:, None] + 0.013 * np.arange(V.dofmap.bs)
+    probes = layout.to_cells(by_dof.ravel()[unrolled(V.dofmap.list[:count], V.dofmap.bs)])
     weight, columns = probes.mean(axis=1), []
     for matrices in (stiffness, mass):
         trace, square = np.zeros((2, len(probes)))
@@ -60,16 +62,18 @@ def of_medium(layout: Layout, stiffness: Floats, mass: Floats) -> Floats:
             trace += (i == j) * matrices[:, k]
             square += (2 - (i == j)) * matrices[:, k] * np.cos(40 * (probes[:, i] - probes[:, j]))
         # The 1000 keeps the sum positive, for a relative comparison.
-        columns += [weight * (1000 + np.log(trace)), weight * (8 + square / trace)]
+        trace, size = np.maximum(trace, 1e-300), max(8, probes.shape[1])
+        columns += [weight * (1000 + np.log(trace)), weight * (size + square / trace)]
     return _by_coarse_cell(layout, np.column_stack(columns))
 
 
 def of_boundary(problem: Problem) -> Floats:
     """For the whole mesh. Collective."""
     mesh = problem.mesh
-    fixed = problem.V.tabulate_dof_coordinates()[: len(problem.fixed)][problem.fixed]
-    absorbing = facet_points(mesh, problem.absorbing).mean(axis=1)
-    sums = np.array([(len(x), _probe(mesh, x).sum()) for x in (fixed, absorbing)])
+    node, component = np.divmod(np.flatnonzero(problem.fixed), problem.V.dofmap.bs)
+    fixed = _probe(mesh, geometry.node_points(problem.V)[node]) * (1 + component)
+    absorbing = _probe(mesh, facet_points(mesh, problem.absorbing).mean(axis=1))
+    sums = np.array([(len(probes), probes.sum()) for probes in (fixed, absorbing)])
     boundary = problem.boundary
     window = boundary.impedance_window if boundary and problem.ds is not None else None
     settings = -1.0 if window is None else window, sum(2**k for k in problem.axes)

@@ -8,8 +8,9 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
+from dolfinx_multiscale.bases.spectral import SpectralSpace
 from dolfinx_multiscale.common import checks, geometry
-from dolfinx_multiscale.common.arrays import Floats, Ints, lexicographic_order
+from dolfinx_multiscale.common.arrays import Floats, Ints, lexicographic_order, ranges
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import collective
 from dolfinx_multiscale.hmm.fd_hmm import FiniteDifferenceHMM
@@ -18,13 +19,18 @@ from dolfinx_multiscale.hmm.macro import HMMSpace, MacroProblem
 from dolfinx_multiscale.io import fingerprints
 from dolfinx_multiscale.io.records import Arrays, Reader, write_records
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists
+from dolfinx_multiscale.local.constraints import moments_of
 from dolfinx_multiscale.local.elements import element_matrices
-from dolfinx_multiscale.local.galerkin import galerkin_space
+from dolfinx_multiscale.local.galerkin import galerkin_core, lift_dependent
 from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.mesh.pair import MeshPair, partition_of
+from dolfinx_multiscale.mesh.partition import Partition
 from dolfinx_multiscale.model.boundary import Boundary
+from dolfinx_multiscale.model.elasticity import Elasticity
 from dolfinx_multiscale.model.fields import Field
+from dolfinx_multiscale.model.forms import Forms
 from dolfinx_multiscale.model.loss import Attenuation
+from dolfinx_multiscale.space.columns import Columns
 from dolfinx_multiscale.space.problem import Problem, pose
 from dolfinx_multiscale.space.prolongation import CellBasis
 from dolfinx_multiscale.space.space import Space, core_of
@@ -78,10 +84,24 @@ def save_space(path: str | os.PathLike[str], space: Space) -> None:
             "function_counts": functions.sizes(),
         }
 
+        stored = {"values": basis.blocks}
+        if header["method"] == "spectral" and basis.moments is not None:
+            own, stored["moments"] = basis.moments()
+            table["moment_counts"], table["first_functions"] = (
+                np.diff(stored["moments"].start),
+                np.append(own.data, 0)[own.start[:-1]],
+            )
+
         def flat(begin: int, end: int) -> Arrays:
-            blocks = [basis.blocks.get(c)[_stored_order(layout, c)] for c in range(begin, end)]
+            cells = [(c, _stored_order(layout, c)) for c in range(begin, end)]
+            runs = {
+                name: [blocks.get(c)[order] for c, order in cells]
+                for name, blocks in stored.items()
+            }
             numbers = functions.data[functions.start[begin] : functions.start[end]]
-            return {"values": np.concatenate(blocks, axis=None), "functions": numbers}
+            return {name: np.concatenate(run, axis=None) for name, run in runs.items()} | {
+                "functions": numbers
+            }
 
     elif isinstance(problem, MacroProblem):
         header, data = {"method": problem.method.name, **problem.method.settings}, problem.cell_data
@@ -103,13 +123,17 @@ def save_space(path: str | os.PathLike[str], space: Space) -> None:
         arrays = {name: array[begin:end] for name, array in table.items()} | flat(begin, end)
         return {f"cells/{name}": array for name, array in arrays.items()}
 
-    write_records(mesh.comm, target, header, shared, sizes, records)
+    if (components := problem.V.dofmap.bs) > 1:
+        header = header | {"components": components}
+    # What the first format can hold stays in it, for the releases that read no other.
+    version = 2 if components > 1 or header["method"] == "spectral" else 1
+    write_records(mesh.comm, target, header, shared, sizes, records, version=version)
 
 
 def load_space(
     path: str | os.PathLike[str],
     pair: MeshPair | Mesh,
-    a: Field,
+    a: Field | Elasticity | Forms,
     *,
     density: Field = 1.0,
     boundary: Boundary | None = None,
@@ -125,10 +149,11 @@ def load_space(
 
     Args:
         path: The file.
-        pair: The pair that the space was built on; for an HMM, its mesh.
+        pair: The pair that the space was built on; for an HMM or a spectral space, its mesh.
         a: The coefficient that it was built for.
         density: The density that it was built for.
         boundary: The boundary that it was built for.
+        attenuation: Any loss. The stored basis does not depend on it.
 
     Raises:
         ValueError: If the file is truncated, damaged or of a newer format, or was built for another
@@ -142,7 +167,12 @@ def load_space(
     with collective(mesh.comm):
         reader = Reader(source)
     settings = dict(reader.header)
-    method = settings.pop("method")
+    method, components = settings.pop("method"), settings.pop("components", 1)
+    if not isinstance(a, Forms) and isinstance(a, Elasticity) != (components > 1):
+        raise ValueError(
+            f"{source} was built for another medium: its solutions have {components} component(s). "
+            "Give the medium that it was built for, or build the space anew."
+        )
     if method in _HMMS:
         mesh = pair.coarse if isinstance(pair, MeshPair) else pair
         midpoints = geometry.midpoints(mesh)[: geometry.cell_count(mesh)]
@@ -150,14 +180,17 @@ def load_space(
         hmm = _HMMS[method](mesh, a, density, options, **settings)
         file.check_medium(marks := hmm.fingerprint(), 1e-10)
         data = file.runs("values").reshape(-1, len(hmm.points) * hmm.width)
-        macro = MacroProblem(hmm, data, marks, boundary)
+        macro = MacroProblem(hmm, data, marks, boundary, attenuation)
         file.check_boundary(macro)
         return HMMSpace(macro)
 
-    if not isinstance(pair, MeshPair):
+    if isinstance(pair, MeshPair):
+        partition = partition_of(pair)
+    elif len(settings.get("boxes") or ()) == mesh.geometry.dim:
+        partition = Partition.boxes(mesh, settings["boxes"])
+    else:
         raise TypeError(f"{source} holds a space of method {method!r}, so pair must be a MeshPair.")
-    partition = partition_of(pair)
-    problem = pose(partition, a, density, boundary, attenuation, options)
+    problem = pose(partition, a, density, boundary, attenuation, options, settings.get("degree", 1))
     layout = partition.regroup(problem.V)
     file = _Matched(
         reader, mesh, layout.coarse.midpoints[layout.cells], fingerprints.of_pair(layout)
@@ -165,14 +198,29 @@ def load_space(
     file.check_boundary(problem)
     stiffness, mass = _elements(layout, problem)
     file.check_medium(fingerprints.of_medium(layout, stiffness, mass), 1e-12)
+
+    def blocks(name: str, widths: Ints) -> Blocks:
+        result = Blocks.zeros(layout.sizes, widths)._replace(data=file.runs(name))
+        for c in range(len(layout.cells)):
+            result.get(c)[_stored_order(layout, c)] = result.get(c).copy()
+        return result
+
     functions = Lists.of(file.runs("functions"), file.per_cell("function_counts"))
-    blocks = Blocks.zeros(layout.sizes, functions.sizes())._replace(data=file.runs("values"))
-    for c in range(len(layout.cells)):
-        blocks.get(c)[_stored_order(layout, c)] = blocks.get(c).copy()
     with collective(mesh.comm):
         positions = reader.whole("positions")
-    basis = CellBasis(layout, problem, functions, blocks, positions, reader.header)
-    return galerkin_space(problem, basis, stiffness, mass)
+    values = blocks("values", functions.sizes())
+    basis = CellBasis(layout, problem, functions, values, positions, reader.header)
+    core = galerkin_core(problem, basis, stiffness, mass)
+    if method != "spectral":
+        basis.moments = moments_of(layout, problem, reader.header)
+        return Space(core)
+    counts = file.per_cell("moment_counts") // layout.sizes
+    own = Lists.of(ranges(file.per_cell("first_functions"), counts), counts)
+    moments = Columns(own, blocks("moments", counts))
+    basis.moments = lambda: moments
+    if "lifted" in settings:
+        lift_dependent(core, settings["lifted"])
+    return SpectralSpace(core, reader.header)
 
 
 class _Matched:
