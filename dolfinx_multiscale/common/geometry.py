@@ -97,8 +97,12 @@ def nearest_on_grid(nodes: Floats, points: Floats | Ints) -> tuple[Floats, Ints]
     return KDTree(nodes).query(points + 1e-3 * np.sqrt([2.0, 3.0, 5.0])[: nodes.shape[1]])
 
 
+def coordinate_element(mesh: Mesh) -> Any:
+    """The Basix element whose functions map the reference cell to each cell."""
+    return mesh.ufl_domain().ufl_coordinate_element().basix_element
+
+
 def push_forward(mesh: Mesh, reference: Floats, cells: Ints) -> Floats:
     """Reference points in each of ``cells``, as ``(cell, point, 3)``."""
-    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    weights = element.tabulate(0, reference)[0, :, :, 0]
+    weights = coordinate_element(mesh).tabulate(0, reference)[0, :, :, 0]
     return weights @ mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]

@@ -1,9 +1,11 @@
 """Boundary conditions."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import reduce
 from typing import Any
 
+import basix
 import numpy as np
 from dolfinx import la
 from dolfinx import mesh as dmesh
@@ -11,23 +13,39 @@ from dolfinx.mesh import Mesh, MeshTags
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Floats, Ints
 from dolfinx_multiscale.common.geometry import bounding_box, cell_count
 from dolfinx_multiscale.common.parallel import collective
 from dolfinx_multiscale.model.media import check_tags
+from dolfinx_multiscale.model.sides import Sides
 
 type Part = Callable[[Floats], Any] | tuple[MeshTags, int | Iterable[int]]
+
+_ALWAYS_0 = " The value on a Dirichlet boundary is always 0, unless a BoundaryValue drives it."
+
+
+def check_part(name: str, part: Any, hint: str = "") -> None:
+    """Refuse what is no part of a boundary."""
+    tagged = isinstance(part, tuple | list) and len(part) == 2 and not isinstance(part[0], str)
+    if not (tagged or (callable(part) and not isinstance(part, Expr))):
+        raise TypeError(
+            f"{name} must be a marker x -> bool, such as sides(mesh, 'xmin'), or "
+            f"(facet_tags, values), but is {part!r}.{hint}"
+        )
 
 
 @dataclass(frozen=True)
 class Boundary:
     """The conditions on the boundary. What no part names is free: it has zero flux.
 
-    A part is a marker ``x -> bool``, which selects the boundary facets whose vertices it all
-    accepts, or a pair ``(facet_tags, values)``. Where two parts overlap, ``dirichlet`` holds.
+    A part is :func:`sides`; a marker ``x -> bool``, which selects the boundary facets whose
+    vertices it all accepts; or a pair ``(facet_tags, values)``. Where two parts overlap,
+    ``dirichlet`` holds.
 
     Args:
-        dirichlet: Where ``u = 0``.
+        dirichlet: Where ``u = 0``. For rollers and symmetry planes in elasticity, a dictionary from
+            components to parts, such as ``{"x": left, "xy": bottom}``.
         absorbing: Where waves leave, by the first-order condition ``a grad u . n = -Z u_t``.
         periodic: Identify opposite faces of a box, along each axis that has no face wholly taken
             by ``dirichlet`` or ``absorbing``.
@@ -35,23 +53,36 @@ class Boundary:
             impedance ``Z``. It should span two periods of a microstructure or more. By default a
             sixteenth of the domain's longest side, but at most a quarter of its depth behind the
             boundary. 0 gives the local impedance.
+        layer: Also damp the waves within this distance of ``absorbing``, which takes up those
+            that graze it. It should be about two wavelengths, with no source or receiver in it.
     """
 
-    dirichlet: Part | None = None
+    dirichlet: Part | Mapping[str, Part] | None = None
     absorbing: Part | None = None
     periodic: bool = False
     _: KW_ONLY
     impedance_window: float | None = None
+    layer: float | None = None
 
     def __post_init__(self) -> None:
-        for name, part in (("dirichlet", self.dirichlet), ("absorbing", self.absorbing)):
-            tagged = isinstance(part, tuple | list) and len(part) == 2
-            marker = callable(part) and not isinstance(part, Expr)
-            if not (part is None or marker or tagged):
-                raise TypeError(
-                    f"{name} must be a marker x -> bool or (facet_tags, values), but is {part!r}. "
-                    "The value on a Dirichlet boundary is always 0."
+        held = self.dirichlet
+        if isinstance(held, Mapping):
+            if not held or not all(isinstance(k, str) and k and set(k) <= set("xyz") for k in held):
+                raise ValueError(
+                    'The keys of dirichlet must name components, as "x" or "yz" do, but are '
+                    f"{list(held)}."
                 )
+            object.__setattr__(self, "dirichlet", dict(held))
+            for key, part in held.items():
+                check_part(f"dirichlet[{key!r}]", part, _ALWAYS_0)
+        elif held is not None:
+            check_part("dirichlet", held, _ALWAYS_0)
+        if self.absorbing is not None:
+            check_part("absorbing", self.absorbing)
+        if self.layer is not None:
+            object.__setattr__(self, "layer", checks.positive("layer", self.layer))
+            if self.absorbing is None:
+                raise ValueError("layer lies along the absorbing part, so give absorbing= too.")
         if not isinstance(self.periodic, bool | np.bool_):
             raise TypeError(f"periodic must be True or False, but is {self.periodic!r}.")
         window = self.impedance_window
@@ -79,25 +110,59 @@ def facet_cells(mesh: Mesh, facets: Ints) -> Ints:
     return links.array[links.offsets[facets]]
 
 
+def local_facets(mesh: Mesh, facets: Ints) -> Ints:
+    """The number of each boundary facet within its cell."""
+    links = mesh.topology.connectivity(mesh.topology.dim, mesh.topology.dim - 1)
+    of_cells = links.array.reshape(-1, mesh.ufl_cell().num_facets)[facet_cells(mesh, facets)]
+    return (of_cells == facets[:, None]).argmax(axis=1)
+
+
 def facet_points(mesh: Mesh, facets: Ints) -> Floats:
     """The vertices of facets, as ``(facet, vertex, 3)``."""
-    d = mesh.topology.dim
-    nodes = dmesh.entities_to_geometry(mesh, d - 1, facets.astype(np.int32))
-    return mesh.geometry.x[nodes[:, : mesh.ufl_cell().facet_types[0].num_vertices]]
+    # DOLFINx's entities_to_geometry would first find the permutations of all cells.
+    corners = np.array(basix.topology(mesh.basix_cell())[-2])[local_facets(mesh, facets)]
+    return mesh.geometry.x[mesh.geometry.dofmaps[0][facet_cells(mesh, facets)[:, None], corners]]
+
+
+def select_by_component(boundary: Boundary | None, mesh: Mesh) -> tuple[list[Ints], Ints]:
+    """This rank's Dirichlet facets, for all components or for each, and its absorbing ones."""
+    agree(mesh.comm, boundary=boundary)
+    exterior = exterior_facets(mesh)
+    if boundary is None:
+        return [exterior], exterior[:0]
+    checks.instance("boundary", boundary, Boundary, "a Boundary")
+    if isinstance(boundary.dirichlet, Mapping):
+        axes = "xyz"[: mesh.geometry.dim]
+        held = [exterior[:0]] * len(axes)
+        for key, part in boundary.dirichlet.items():
+            if not set(key) <= set(axes):
+                raise ValueError(f"dirichlet holds {key!r}, but the mesh is in {len(axes)}D.")
+            facets = _select(f"dirichlet[{key!r}]", part, mesh, exterior)
+            held = [np.union1d(old, facets) if k in key else old for k, old in zip(axes, held)]
+    else:
+        held = [_select("dirichlet", boundary.dirichlet, mesh, exterior)]
+    absorbing = np.intersect1d(_select("absorbing", boundary.absorbing, mesh, exterior), exterior)
+    absorbing = np.setdiff1d(absorbing, reduce(np.intersect1d, held))
+    if boundary.absorbing is not None and not mesh.comm.allreduce(len(absorbing)):
+        raise ValueError("absorbing selects no facet that is on the boundary and not dirichlet.")
+    return held, absorbing
 
 
 def select_facets(boundary: Boundary | None, mesh: Mesh) -> tuple[Ints, Ints]:
-    """The Dirichlet and the absorbing facets of this rank. Collective."""
+    """This rank's facets that hold any component, and its absorbing ones. Collective."""
+    held, absorbing = select_by_component(boundary, mesh)
+    return reduce(np.union1d, held), absorbing
+
+
+def select_part(name: str, part: Part, mesh: Mesh) -> Ints:
+    """The owned boundary facets of a part, ascending. There must be some. Collective."""
+    agree(mesh.comm, **{name: part})
+    check_part(name, part)
     exterior = exterior_facets(mesh)
-    if boundary is None:
-        return exterior, exterior[:0]
-    checks.instance("boundary", boundary, Boundary, "a Boundary")
-    dirichlet = _select("dirichlet", boundary.dirichlet, mesh, exterior)
-    absorbing = _select("absorbing", boundary.absorbing, mesh, exterior)
-    absorbing = np.setdiff1d(np.intersect1d(absorbing, exterior), dirichlet)
-    if boundary.absorbing is not None and not mesh.comm.allreduce(len(absorbing)):
-        raise ValueError("absorbing selects no facet that is on the boundary and not dirichlet.")
-    return dirichlet, absorbing
+    facets = np.intersect1d(_select(name, part, mesh, exterior), exterior)
+    if not mesh.comm.allreduce(len(facets)):
+        raise ValueError(f"{name} selects no facet that is on the boundary.")
+    return facets
 
 
 def _select(name: str, part: Part | None, mesh: Mesh, exterior: Ints) -> Ints:
@@ -114,6 +179,8 @@ def _select(name: str, part: Part | None, mesh: Mesh, exterior: Ints) -> Ints:
             )
         return tags.indices[np.isin(tags.values, values)]
     points = facet_points(mesh, exterior)
+    if isinstance(part, Sides):
+        return exterior[part.facets(name, mesh, points)]
     x = np.ascontiguousarray(points.reshape(-1, 3).T)
     with collective(mesh.comm):
         marked = np.asarray(part(x)) if len(exterior) else np.zeros(0, bool)

@@ -1,6 +1,7 @@
 """The two built-in equations, ``density u_tt - div(a gradient(u)) = F``. Each stands only here."""
 
 import itertools
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -9,8 +10,9 @@ import ufl
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common.arrays import Floats
-from dolfinx_multiscale.model.elasticity import VOIGT, Elasticity
-from dolfinx_multiscale.model.forms import Forms
+from dolfinx_multiscale.model.elasticity import VOIGT, Elasticity, checked_matrix
+from dolfinx_multiscale.model.fields import Quadrature
+from dolfinx_multiscale.model.forms import Forms, space_of
 
 
 class Equation(ABC):
@@ -90,12 +92,50 @@ class Elastic(Equation):
         return values
 
 
+class Own(Equation):
+    """What is known of the equation in a user's ``Forms``: the shape of its solution."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._shape, self._size = shape, math.prod(shape)
+
+    def shape(self, d: int) -> tuple[int, ...]:
+        """That of the user's space."""
+        return self._shape
+
+    def gradient(self, u: Expr) -> Expr:
+        """All first derivatives, by component and axis."""
+        g = ufl.grad(u)
+        return ufl.as_vector([g[index] for index in np.ndindex(g.ufl_shape)])
+
+    def unit_gradients(self, d: int) -> Floats:
+        """Each coordinate in each component."""
+        return np.eye(self._size * d).reshape(-1, self._size, d)
+
+    def motions(self, x: Floats) -> Floats:
+        """All affine functions, of which the forms may leave some without energy."""
+        affine = np.column_stack([np.ones(len(x)), x])
+        values = np.einsum("na,ij->niaj", affine, np.eye(self._size))
+        return values.reshape(len(x), self._size, affine.shape[1] * self._size)
+
+
 SCALAR, ELASTIC = Scalar(), Elastic()
 
 
 def equation_of(a: Any) -> Equation:
     """The equation that a builder's argument ``a`` states."""
+    if isinstance(a, Forms):
+        return Own(tuple(space_of(a).value_shape))
     return ELASTIC if isinstance(a, Elasticity) else SCALAR
+
+
+def coefficient_of(rule: Quadrature, a: Any, degree: int | None = None) -> Expr:
+    """A field or an ``Elasticity`` as UFL, checked and with its own copy of the data. Collective.
+
+    With the ``degree`` of the elements, it warns if they will lock.
+    """
+    if isinstance(a, Elasticity):
+        return checked_matrix(rule, a, degree)
+    return rule.coefficient("a", a, matrix=True)
 
 
 def refuse_forms(method: str, a: Any) -> None:

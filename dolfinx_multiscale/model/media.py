@@ -1,5 +1,6 @@
 """Media from pixels, from materials and from two-scale formulas."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks, geometry
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Floats, Ints
 from dolfinx_multiscale.common.parallel import collective, gather_all
 
@@ -53,7 +55,8 @@ class TwoScale:
             value = value.tolist()
         return ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
 
-    def _warn_if_unresolved(self, name: str, mesh: Mesh, degree: int) -> None:
+    def warn_if_unresolved(self, name: str, mesh: Mesh, degree: int) -> None:
+        """Warn if elements of a degree have under two nodes a period. Collective."""
         x = ufl.SpatialCoordinate(mesh)
         y = [fem.Constant(mesh, 0.0) for _ in range(mesh.geometry.dim)]
         used = ufl.algorithms.analysis.extract_constants(self.at(x, ufl.as_vector(y)))
@@ -83,27 +86,38 @@ def cellwise(mesh: Mesh, values: Floats, name: str = "f") -> fem.Function:
 
 
 def raster(
-    mesh: Mesh, values: npt.ArrayLike, *, bounds: npt.ArrayLike | None = None
+    mesh: Mesh,
+    values: npt.ArrayLike,
+    *,
+    bounds: npt.ArrayLike | None = None,
+    fill: float | None = None,
 ) -> fem.Function:
     """A DG0 function from pixels or voxels. Collective.
 
     Each cell takes the pixel under its midpoint. A mesh that is too coarse to see all the pixels
-    under it draws a warning.
+    under it draws a warning, and so does an array that looks transposed.
 
     Args:
         mesh: The mesh.
         values: ``values[ix]``, ``values[iy, ix]`` or ``values[iz, iy, ix]``, with index 0 at the
-            lowest coordinate. Any real type and memory layout will do.
+            lowest coordinate. Any real type and memory layout will do. Two more axes give each
+            pixel a matrix, for ``a`` or for ``voigt``.
         bounds: ``[lower corner, upper corner]`` of the whole array. By default the bounding box
             of the mesh.
+        fill: The value for pixels that are NaN or masked. By default they are an error.
     """
     geometry.check_mesh("mesh", mesh)
     d = mesh.geometry.dim
+    agree(mesh.comm, values=values, bounds=bounds, fill=fill)
+    if fill is not None:
+        fill = checks.real("fill", fill)
+        if np.ma.is_masked(values):
+            values = np.ma.filled(np.ma.asarray(values, np.float64), fill)
     # Only the pixels that are read get converted: a memory map may exceed the memory.
     plain = isinstance(values, np.ndarray) and values.dtype.kind in "biuf"
     lazy = plain and not np.ma.is_masked(values)
     pixels = np.asarray(values) if lazy else checks.real_array("values", values)
-    if pixels.ndim != d or pixels.size == 0:
+    if pixels.ndim < d or pixels.shape[d:] not in _value_shapes(d) or pixels.size == 0:
         colour = pixels.ndim == d + 1 and pixels.shape[-1] in (3, 4)
         hint = " It looks like a colour image: pick one channel, or segment it." if colour else ""
         raise ValueError(
@@ -112,21 +126,30 @@ def raster(
         )
     box = geometry.bounding_box(mesh)
     lower, upper = box if bounds is None else _covering_bounds(bounds, *box)
-    shape = np.array(pixels.shape[::-1])
+    shape = np.array(pixels.shape[:d][::-1])
     size = (upper - lower) / shape
     middle = geometry.midpoints(mesh)[: geometry.cell_count(mesh)]
     # A midpoint on a pixel's edge goes to the upper pixel, however it was rounded.
     index = ((middle - lower) / size + 1e-7).astype(np.int64).clip(0, shape - 1)
     taken = pixels[tuple(index.T[::-1])].astype(np.float64)
+    if fill is not None:
+        taken[np.isnan(taken)] = fill
     with collective(mesh.comm):
         if not np.isfinite(taken).all():
-            bad = np.isfinite(taken).argmin()
+            bad = np.argwhere(~np.isfinite(taken))[0, 0]
+            hint = " fill= gives such pixels a value; for voids in homogenize, give fill=0."
             raise ValueError(
-                f"values must be finite, but values{index[bad, ::-1].tolist()} is {taken[bad]}, "
-                f"at x = {checks.position(middle[bad])}."
+                f"values must be finite, but values{index[bad, ::-1].tolist()} is "
+                f"{taken[bad].tolist()}, at x = {checks.position(middle[bad])}."
+                + (hint if np.isnan(taken[bad]).any() else "")
             )
-    _warn_if_coarse(mesh, size, pixels.shape)
+    _warn_of_misfit(mesh, upper - lower, shape)
     return cellwise(mesh, taken)
+
+
+def _value_shapes(d: int) -> list[tuple[int, ...]]:
+    """The shapes of a number, of a matrix for ``a``, and of one in Voigt's order."""
+    return [(), (d, d), (d * (d + 1) // 2,) * 2]
 
 
 def _covering_bounds(bounds: npt.ArrayLike, low: Floats, high: Floats) -> tuple[Floats, Floats]:
@@ -148,9 +171,28 @@ def _covering_bounds(bounds: npt.ArrayLike, low: Floats, high: Floats) -> tuple[
     return corners[0], corners[1]
 
 
-def _warn_if_coarse(mesh: Mesh, pixel: Floats, shape: tuple[int, ...]) -> None:
-    ratio = geometry.mean_widths(mesh) / pixel
-    if ratio.max() > 1 + 1e-6:
+def _warn_of_misfit(mesh: Mesh, extent: Floats, counts: Ints) -> None:
+    """Warn of a raster with ``counts`` pixels along x, y, z that is transposed or too fine."""
+    widths, shape = geometry.mean_widths(mesh), tuple(counts[::-1].tolist())
+
+    def fits(order: Ints) -> bool:
+        """Whether the pixels would be square, or shaped as the cells are."""
+        return any(
+            np.ptp(size) < 0.03 * size.min() for size in (extent / order, extent / order / widths)
+        )
+
+    ratio = widths * counts / extent
+    others = [order for order in map(np.array, itertools.permutations(counts)) if fits(order)]
+    if counts.min() > 1 and others and not fits(counts):
+        warnings.warn(
+            f"The raster of shape {shape} looks transposed: over a box of size "
+            f"{checks.position(extent)}, the shape {tuple(others[0][::-1].tolist())} would fit. "
+            "Its last axis must be x, so give values.T, or in 3D values.transpose(...). If the "
+            "pixels are meant to be stretched, all is well"
+            + (", but the mesh is too coarse to see them all." if ratio.max() > 1 + 1e-6 else "."),
+            stacklevel=3,
+        )
+    elif ratio.max() > 1 + 1e-6:
         warnings.warn(
             f"The mesh is too coarse for a raster of shape {shape}: along {'xyz'[ratio.argmax()]} "
             f"a cell spans {ratio.max():.3g} pixels, and takes only the one under its midpoint. "
@@ -179,10 +221,11 @@ def by_tag(mesh: Mesh, cell_tags: MeshTags, values: Mapping[int, npt.ArrayLike])
     Args:
         mesh: The mesh.
         cell_tags: A tag for every cell.
-        values: A number or a matrix for every tag in use. If one is a matrix, the numbers stand
-            for multiples of the identity.
+        values: A number or a matrix for every tag in use. The matrices are for ``a``, where
+            numbers among them stand for multiples of the identity, or all for ``voigt``.
     """
     geometry.check_mesh("mesh", mesh)
+    agree(mesh.comm, values=values)
     checks.instance("values", values, Mapping, "a dictionary {tag: value}")
     d = mesh.topology.dim
     present = check_tags("cell_tags", cell_tags, mesh, d)
@@ -192,11 +235,13 @@ def by_tag(mesh: Mesh, cell_tags: MeshTags, values: Mapping[int, npt.ArrayLike])
             f"uses {present.tolist()}."
         )
     table = [checks.real_array(f"values[{tag}]", values[tag]) for tag in present.tolist()]
+    voigt = _value_shapes(d)[-1]
+    allowed = [voigt] if all(entry.shape == voigt for entry in table) else [(), (d, d)]
     for tag, entry in zip(present, table):
-        if entry.shape not in ((), (d, d)):
+        if entry.shape not in allowed:
             raise ValueError(
                 f"values[{tag}] must be a number or a {d} by {d} matrix, but has shape "
-                f"{entry.shape}."
+                f"{entry.shape}. For Elasticity(voigt=), all values must have the shape {voigt}."
             )
     if any(entry.ndim for entry in table):
         table = [entry if entry.ndim else entry * np.eye(d) for entry in table]

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Floats, Ints
 from dolfinx_multiscale.mesh.points import point_weights
 from dolfinx_multiscale.model.fields import Field, interpolate
@@ -50,6 +51,7 @@ class Core:
     Attributes:
         problem, basis, stiffness, mass, damping: What it was made from.
         gram: The plain L2 product, where the mass matrix is not.
+        built_damping: A copy of ``damping`` as it was built, which no user's change reaches.
         dim: The number of coefficients.
     """
 
@@ -64,6 +66,7 @@ class Core:
     ) -> None:
         self.problem, self.basis, self.dim = problem, basis, int(mass.getSize()[0])
         self.stiffness, self.mass, self.damping, self.gram = stiffness, mass, damping, gram
+        self.built_damping = None if damping is None else damping.copy()
         self._cached: tuple[Any, Algebra] | None = None
 
     @property
@@ -89,6 +92,7 @@ class Core:
 
     def owned(self, name: str, coefficients: PETSc.Vec | npt.ArrayLike) -> Floats:
         """This rank's part of a user's coefficients."""
+        agree(self.problem.comm, **{name: coefficients})
         if isinstance(coefficients, PETSc.Vec):
             if not np.array_equal(coefficients.owner_ranges, self.mass.getOwnershipRanges()):
                 raise ValueError(
@@ -116,16 +120,20 @@ class Core:
             form = self.problem.options.form(form)
         return self.basis.restrict(self.problem.assemble(form))[:, None]
 
-    def sampling(self, name: str, points: Floats) -> sp.csr_array:
-        """The basis at points, by point and coefficient, on all ranks."""
-        weights, dofs = point_weights(name, self.problem.V, points)
+    def sampling(self, name: str, points: Floats, gradient: bool = False) -> sp.csr_array:
+        """The basis at points, on all ranks. Rows are by point, component and gradient's axis."""
+        weights, dofs = point_weights(name, self.problem.V, points, gradient)
         return sp.csr_array(self.problem.comm.allreduce(weights @ self.basis.rows(dofs)))
 
     def project(self, name: str, field: Field, projection: str) -> Floats:
         """As :meth:`Space.project`, as a column of the algebra."""
         problem, algebra = self.problem, self.algebra
+        agree(problem.comm, **{name: field}, projection=projection)
         checks.choice("projection", projection, ("l2", "ritz"))
-        if isinstance(field, PETSc.Vec) or (isinstance(field, np.ndarray) and field.ndim == 1):
+        listed = isinstance(field, np.ndarray) and field.ndim == 1
+        if listed and np.shape(field) == problem.shape != (self.dim,):
+            listed = False  # a constant vector
+        if listed or isinstance(field, PETSc.Vec):
             column = algebra.held(self.owned(name, field)[:, None])
             if not np.isfinite(algebra.total(column.sum())):
                 raise ValueError(f"The coefficients of {name} must be finite, but are not all.")
@@ -136,8 +144,7 @@ class Core:
             if problem.galerkin:
                 return self.elliptic(problem.stiffness(u, v), u)
             field = u
-        rule = problem.load_rule()
-        load = self.load(problem.density * rule.finite(name, field) * v * rule.dx)
+        load = self.load(problem.moments(name, field, v))
         if self.gram is None:
             return algebra.mass_solver(algebra.held(load))
         plain = self.algebra_of({"mass": self.gram, "stiffness": self.gram})

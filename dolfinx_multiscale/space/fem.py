@@ -12,14 +12,15 @@ from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from dolfinx_multiscale.common import checks
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Floats, Ints, offsets
 from dolfinx_multiscale.common.geometry import SIMPLICES, check_mesh, node_points
 from dolfinx_multiscale.common.options import Options
-from dolfinx_multiscale.common.parallel import Route
+from dolfinx_multiscale.common.parallel import Route, collective
 from dolfinx_multiscale.model.boundary import Boundary
 from dolfinx_multiscale.model.elasticity import Elasticity
 from dolfinx_multiscale.model.fields import Field
-from dolfinx_multiscale.model.forms import Forms
+from dolfinx_multiscale.model.forms import Forms, split_by_derivatives
 from dolfinx_multiscale.model.loss import Attenuation
 from dolfinx_multiscale.space import matrices
 from dolfinx_multiscale.space.core import Core
@@ -72,29 +73,46 @@ class NodalBasis:
 
     def galerkin(self, form: ufl.Form) -> PETSc.Mat:
         """``P^T A P`` for the matrix ``A`` of a bilinear form."""
-        problem = self._problem
-        full = assemble_matrix(problem.options.form(form))
+        full = assemble_matrix(self._problem.options.form(form))
         full.assemble()
-        # The copy moves the matrix from the mesh's communicator to the lasting one.
-        moved = matrices.from_owned_rows(problem.comm, matrices.owned_rows(full), len(self._free))
+        rows = matrices.owned_rows(full)
         full.destroy()
-        product = moved.ptap(self._matrix)
+        return self._projected(rows)
+
+    def _projected(self, rows: sp.csr_array) -> PETSc.Mat:
+        # The copy also moves a matrix from the mesh's communicator to the lasting one.
+        fine = matrices.from_owned_rows(self._problem.comm, rows, len(self._free))
+        product = fine.ptap(self._matrix)
         # A product keeps its factors alive; its copy does not.
         result = product.copy()
-        moved.destroy()
+        fine.destroy()
         product.destroy()
         return result
 
     def lumped(self, form: ufl.Form) -> PETSc.Mat:
-        """The diagonal matrix with the row sums of a bilinear form."""
-        problem = self._problem
-        one = fem.Constant(problem.mesh, 1.0)
-        sums = problem.options.form(ufl.replace(form, {form.arguments()[1]: one}))
-        diagonal = self.restrict(problem.assemble(sums))
-        n, first = len(diagonal), self._matrix.getOwnershipRangeColumn()[0]
-        entries = diagonal, first + np.arange(n), np.arange(n + 1)
-        rows = sp.csr_array(entries, shape=(n, self._rows.shape[1]))
-        return matrices.from_owned_rows(problem.comm, rows, n)
+        """A bilinear form with its rows summed onto the diagonal, or onto each node's block.
+
+        Integrals with derivatives, whose rows would sum to 0, stay as they are.
+        """
+        plain, others = split_by_derivatives(form)
+        if plain.empty():
+            return self.galerkin(others)
+        problem, size = self._problem, self._problem.V.dofmap.bs
+        unit = fem.Constant(problem.mesh, np.zeros(problem.shape))
+        sums = problem.options.form(ufl.replace(plain, {plain.arguments()[1]: unit}))
+        blocks = np.empty((len(self._free), size))
+        for k, value in enumerate(np.eye(size)):
+            unit.value = value.reshape(problem.shape)
+            blocks[:, k] = problem.assemble(sums)
+        dofs = self._first + np.arange(len(blocks))[:, None]
+        columns = dofs - dofs % size + np.arange(size)
+        # Without the entries that are 0 but for rounding, most of these matrices are diagonal.
+        kept = (columns == dofs) | (abs(blocks) > 1e-13 * abs(blocks).sum(axis=1, keepdims=True))
+        entries = blocks[kept], columns[kept], offsets(kept.sum(axis=1))
+        result = self._projected(sp.csr_array(entries, (len(blocks), self._matrix.getSize()[0])))
+        if not others.empty():
+            result.axpy(1.0, self.galerkin(others))
+        return result
 
 
 def steady_solver(problem: Problem, form: ufl.Form) -> Callable[[ufl.Form], Floats]:
@@ -130,13 +148,15 @@ def fem_space(
 
     Args:
         mesh: The mesh.
-        a: The coefficient: a positive scalar or symmetric positive definite matrix field.
-        degree: The polynomial degree.
+        a: The coefficient: a positive scalar or symmetric positive definite matrix field. Or
+            :class:`Elasticity`, or :class:`Forms`.
+        degree: The polynomial degree. :class:`Forms` have their own.
         density: A positive scalar field.
         boundary: The boundary conditions. By default ``u = 0`` all round.
         attenuation: Loss within the medium.
         lumped: Make the mass and damping matrices diagonal, so that a :class:`Leapfrog` step
-            needs no solve. On triangles and tetrahedra, for degree 1 only.
+            needs no solve. On triangles and tetrahedra, for degree 1 only. The share of an
+            attenuation that goes with the stiffness is not diagonal, and needs a solve.
         jit_options: As for ``dolfinx.fem.form``.
         form_compiler_options: As for ``dolfinx.fem.form``.
         petsc_options: Options for the PETSc solver of each step and of the steady problem. By
@@ -144,11 +164,14 @@ def fem_space(
         petsc_options_prefix: The prefix of that solver in PETSc's options database.
     """
     check_mesh("mesh", mesh)
+    agree(mesh.comm, degree=degree, lumped=lumped)
     degree = checks.integer("degree", degree, 1)
-    if lumped and degree > 1 and mesh.topology.cell_name() in SIMPLICES[1:]:
-        raise ValueError(f"lumped=True needs degree=1 on simplices, but degree is {degree}.")
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
     problem = pose(mesh, a, density, boundary, attenuation, options, degree)
+    if lumped and problem.degree > 1 and mesh.topology.cell_name() in SIMPLICES[1:]:
+        raise ValueError(
+            f"lumped=True needs degree=1 on simplices, but degree is {problem.degree}."
+        )
     basis, (u, v) = NodalBasis(problem), problem.arguments()
     inertia = basis.lumped if lumped else basis.galerkin
     damping = problem.damping(u, v)
@@ -160,4 +183,18 @@ def fem_space(
         None if damping is None else inertia(damping),
         gram=basis.galerkin(problem.mass(u, v)) if lumped else None,
     )
+    if lumped:
+        _check_lumped(core)
     return Space(core)
+
+
+def _check_lumped(core: Core) -> None:
+    assert core.gram is not None
+    shares = core.mass.getDiagonal().array_r / core.gram.getDiagonal().array_r
+    with collective(core.problem.comm):
+        if (shares < 1e-10).any():
+            at = checks.position(core.basis.points[shares.argmin()])
+            raise ValueError(
+                f"lumped=True leaves the node at x = {at} without a positive mass, since the "
+                "density varies too much within a cell. Take degree=1 or lumped=False."
+            )

@@ -1,6 +1,7 @@
 """The space: what every method builds and the stepper runs on."""
 
 import functools
+import warnings
 
 import numpy as np
 import numpy.typing as npt
@@ -8,6 +9,9 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_multiscale.common import checks
+from dolfinx_multiscale.common.agreement import agree
+from dolfinx_multiscale.common.arrays import Floats
+from dolfinx_multiscale.common.parallel import gather_all
 from dolfinx_multiscale.common.work import one_blas_thread
 from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.space.core import Core
@@ -47,11 +51,21 @@ class Space:
 
     @property
     def damping(self) -> PETSc.Mat | None:
-        """The damping matrix, or ``None``. You may set a symmetric one, laid out as ``mass``."""
+        """The damping matrix, or ``None``. You may set a symmetric one, laid out as ``mass``.
+
+        That replaces all the damping. If it takes an absorbing side or attenuation away, it warns.
+        """
         return self._core.damping
 
     @damping.setter
     def damping(self, matrix: PETSc.Mat | None) -> None:
+        if _removes(self._core, matrix):
+            warnings.warn(
+                "This replaces the damping that the space was built with, and so removes its "
+                "absorbing sides or attenuation. To add to them, write space.damping = "
+                "space.damping + ..., or give the builder attenuation=Attenuation(q, frequency).",
+                stacklevel=2,
+            )
         self._core.damping = matrix
 
     def __repr__(self) -> str:
@@ -77,7 +91,7 @@ class Space:
         """The coefficients of the best approximation of a field.
 
         Args:
-            field: Any scalar field.
+            field: Any field of the solution's shape.
             projection: ``"l2"`` is best in the L2 norm weighted by the density, ``"ritz"`` in the
                 energy norm.
         """
@@ -89,10 +103,34 @@ class Space:
 
     def basis_function(self, i: int) -> fem.Function:
         """Basis function number ``i``, from 0 to ``dim - 1``."""
+        agree(self._core.problem.comm, i=i)
         if checks.integer("i", i, 0) >= self.dim:
             raise ValueError(f"i must be below dim = {self.dim}, but is {i}.")
         unit = np.arange(*self.mass.getOwnershipRange()) == i
         return self._core.fill(fem.Function(self.function_space, name="u"), unit.astype(np.float64))
+
+
+def _removes(core: Core, matrix: PETSc.Mat | None) -> bool:
+    """Whether a new damping matrix plainly lacks the one that was built. Collective."""
+    built = core.built_damping
+    if built is None or matrix is None:
+        return built is not None
+    if not isinstance(matrix, PETSc.Mat) or matrix.getSize() != built.getSize():
+        return False  # the solvers refuse it
+    old, new, *rayleigh = (
+        gather_all(core.problem.comm, m.getDiagonal().array_r.copy())
+        for m in (built, matrix, core.mass, core.stiffness)
+    )
+    plain = np.column_stack([diagonal / rayleigh[0] for diagonal in rayleigh])
+    plain /= plain.max(axis=0)
+
+    def is_rayleigh(diagonal: Floats) -> bool:
+        shares = diagonal / rayleigh[0]
+        fitted = plain @ np.linalg.lstsq(plain, shares)[0]
+        return bool(np.abs(shares - fitted).max() <= 1e-9 * np.abs(shares).max())
+
+    # However strong, a sum of the mass and the stiffness holds no absorbing side.
+    return bool((new < (1 - 1e-9) * old).any()) or (is_rayleigh(new) and not is_rayleigh(old))
 
 
 def core_of(space: Space) -> Core:

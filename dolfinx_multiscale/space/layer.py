@@ -1,0 +1,57 @@
+"""The damping layer along an absorbing boundary.
+
+At the depth ``s`` into a layer of width ``w``, the damping is ``4 c / w (s / w)^2`` times the
+density, for the effective speed ``c``. More than that would itself reflect.
+"""
+
+import warnings
+
+import numpy as np
+from dolfinx import fem
+from scipy.spatial import KDTree
+
+from dolfinx_multiscale.common import geometry
+from dolfinx_multiscale.common.arrays import lexicographic_order
+from dolfinx_multiscale.common.parallel import gather_all
+from dolfinx_multiscale.space.impedance import AbsorbingPart
+
+_STRENGTH = 4.0
+
+
+def layer_root(V: fem.FunctionSpace, part: AbsorbingPart, width: float) -> fem.Function:
+    """The root of the damping per unit mass, which is linear in the depth. Collective."""
+    mesh, comm, d = V.mesh, V.mesh.comm, V.mesh.geometry.dim
+    radius = np.linalg.norm(part.points[:, :, :d] - part.centre[:, None], axis=2).max(axis=1)
+    given = part.centre, part.normal, radius, part.depth, part.speed(width)
+    gathered = [gather_all(comm, values) for values in given]
+    order = lexicographic_order(gathered[0])
+    centre, normal, radius, depth, speed = (values[order] for values in gathered)
+    if width < 1.98 * np.median(depth):
+        warnings.warn(
+            f"layer = {width:g} is thinner than the cells at the boundary, so it reflects "
+            "more than it damps. Make it about two wavelengths wide, in the units of the mesh.",
+            stacklevel=5,
+        )
+
+    if V.dofmap.bs > 1 or V.element.basix_element.degree > 1:
+        V = fem.functionspace(mesh, ("Lagrange", 1))
+    x = geometry.node_points(V)
+    # The nudge settles ties between two facets in the same way on any ranks.
+    nudged = x + 1e-6 * depth.min() * np.sqrt([2.0, 3.0, 5.0])[:d]
+    tree, reach = KDTree(centre), float(np.hypot(width, radius.max()))
+    near = np.flatnonzero(np.isfinite(tree.query(nudged, distance_upper_bound=reach)[0]))
+    # The nearest centre need not belong to the nearest facet. Each facet is taken as a disc.
+    facets = tree.query(nudged[near], np.arange(min(d + 1, len(centre))) + 1)[1]
+    away = x[near, None] - centre[facets]
+    height = (away * normal[facets]).sum(axis=2)
+    aside = np.linalg.norm(away - height[..., None] * normal[facets], axis=2) - radius[facets]
+    distance = np.hypot(height, aside.clip(0)).min(axis=1)
+    root = fem.Function(V, name="layer")
+    share = (1 - distance / width).clip(0)
+    root.x.array[near] = np.sqrt(_STRENGTH * speed[facets[:, 0]] / width) * share
+    if not comm.allreduce(int((root.x.array == 0).sum())):
+        raise ValueError(
+            f"layer = {width:g} covers the whole mesh. It is a width in the units of the mesh, and "
+            "lies inside it."
+        )
+    return root
