@@ -154,7 +154,7 @@ def checked_matrix(rule: Quadrature, medium: Elasticity, degree: int | None = No
                 )
             ratio = arrays[0] if "poisson" in values else _poisson(arrays, d)
             if ratio.max() > worst[0]:
-                worst = ratio.max(), rule.place(cells, ratio.shape[1], int(ratio.argmax()))
+                worst = float(ratio.max()), rule.place(cells, ratio.shape[1], int(ratio.argmax()))
     largest, at = max(comm.allgather(worst))
     if degree == 1 and largest > _LOCKING and not medium.plane_stress:
         warnings.warn(

@@ -130,10 +130,11 @@ class Core:
         problem, algebra = self.problem, self.algebra
         agree(problem.comm, **{name: field}, projection=projection)
         checks.choice("projection", projection, ("l2", "ritz"))
-        listed = isinstance(field, np.ndarray) and field.ndim == 1
-        if listed and np.shape(field) == problem.shape != (self.dim,):
-            listed = False  # a constant vector
-        if listed or isinstance(field, PETSc.Vec):
+        listed = isinstance(field, PETSc.Vec)
+        if isinstance(field, np.ndarray) and field.ndim == 1:
+            # One entry for each component is a constant vector.
+            listed = field.shape != problem.shape or len(field) == self.dim
+        if listed:
             column = algebra.held(self.owned(name, field)[:, None])
             if not np.isfinite(algebra.total(column.sum())):
                 raise ValueError(f"The coefficients of {name} must be finite, but are not all.")

@@ -67,6 +67,9 @@ class Problem:
     galerkin = True
     # Whether no cell's own matrices have negative energy. For ``Forms``, only their sum may pass.
     definite_by_cell = True
+    impedance: fem.Function | None = None
+    ds: ufl.Measure | None = None
+    _layer: fem.Function | None = None
 
     def __init__(
         self,
@@ -127,9 +130,6 @@ class Problem:
         self.degree, self.shape = V.element.basix_element.degree, tuple(V.value_shape)
         self.equation, self.attenuation = equation_of(a), attenuation
         self._loss = None if attenuation is None else Rayleigh(attenuation, self.load_rule())
-        self.impedance: fem.Function | None = None
-        self.ds: ufl.Measure | None = None
-        self._layer: fem.Function | None = None
 
     def _constrain(self, fixed: Bools, taken: Ints) -> None:
         """Join periodic images, along the axes where no face is wholly ``taken``."""
