@@ -159,7 +159,7 @@ class Quadrature:
     def as_ufl(self, name: str, field: Any, shape: Shape = ()) -> Expr:
         """A field as UFL, unchecked. A callable must have ``shape``, and 0 takes it. Collective."""
         agree(self.mesh.comm, **{name: field})
-        field = _joined(field)
+        field = joined(field)
         if isinstance(field, TwoScale):
             field = field.resolved(self.mesh)
         if isinstance(field, list | tuple) and holds_ufl(field):
@@ -250,7 +250,7 @@ def is_callable(field: Any) -> bool:
     return callable(field) and not isinstance(field, Expr)
 
 
-def _joined(field: Any) -> Any:
+def joined(field: Any) -> Any:
     """Components of which some are NumPy callables, as one callable."""
     if isinstance(field, list | tuple) and any(map(is_callable, field)) and not holds_ufl(field):
         return lambda x: [entry(x) if callable(entry) else entry for entry in field]
@@ -309,7 +309,7 @@ def set_to_means(function: fem.Function, value: Expr, options: Options) -> None:
 
 def interpolate(name: str, field: Any, V: fem.FunctionSpace, options: Options) -> fem.Function:
     """A field of the shape of a Lagrange space, at its nodes. Collective."""
-    mesh, function, field = V.mesh, fem.Function(V), _joined(field)
+    mesh, function, field = V.mesh, fem.Function(V), joined(field)
     d, shape = mesh.geometry.dim, function.ufl_shape
     if is_callable(field):
         x = np.ascontiguousarray(V.tabulate_dof_coordinates().T)
