@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx import fem, mesh
 from earth import read_speeds
 from matplotlib.figure import Figure
-from shared import parser, say, timed
+from shared import add_grid_arguments, parser, say, timed
 
 import dolfinx_multiscale as dms
 
@@ -21,12 +21,13 @@ import dolfinx_multiscale as dms
 def main(argv: list[str] | None = None) -> dict[str, float]:
     """Run the demo, and return each method's error on the finest coarse mesh."""
     arguments = parser(__doc__)
-    arguments.add_argument("--medium", type=Path, help="a .npy grid of a, as [y, x], square pixels")
+    arguments.add_argument("--medium", type=Path, help="a grid of a, as [y, x], square pixels")
+    add_grid_arguments(arguments)
     args = arguments.parse_args(argv)
     sizes, n = ([4, 8], 64) if args.small else ([4, 8, 16, 32], 256)
     pixels = 10 ** np.random.default_rng(0).uniform(-1, 1, (n // 4, n // 4))
     if args.medium:
-        pixels = np.array(read_speeds(args.medium), dtype=float)
+        pixels = np.array(read_speeds(args.medium, args), dtype=float)
         if pixels.ndim != 2:
             raise SystemExit(f"{args.medium} must have two axes, but has shape {pixels.shape}.")
         # Only the contrast matters; this keeps the wave's speed near 1.

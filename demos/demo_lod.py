@@ -7,6 +7,7 @@ mesh. Without ``--speeds`` the rock is generated. For the Marmousi model::
     python demos/demo_lod.py --speeds marmousi.npy --spacing 10
 """
 
+import dolfinx.la
 import earth
 from shared import parser, say, timed
 
@@ -46,10 +47,15 @@ def main(argv: list[str] | None = None) -> dict[str, float]:
 
     dms.solve_wave(spaces["LOD"], output=args.output / "lod.bp", every=8, **run)
     say(f"Wrote {args.output / 'lod.bp'} for ParaView")
-    titles = ["Wave speed"] + [f"{name}: {spaces[name].dim:,} unknowns" for name in final]
-    peak = pair.fine.comm.allreduce(abs(final["fine"].x.array).max(initial=0), max)
-    limits = [None] + 3 * [(-peak, peak)]
-    fields = [rock.speed, *final.values()]
+    panels = {"Wave speed": rock.speed}
+    for name, u in final.items():
+        panels[f"{name}: {spaces[name].dim:,} unknowns"] = u
+        if name != "fine":
+            panels[f"{name} minus fine"] = u - final["fine"]
+    titles, fields = list(panels), list(panels.values())
+    # A few peaks near the surface would leave all else pale.
+    peak = 3 * dolfinx.la.norm(final["fine"].x) / spaces["fine"].dim ** 0.5
+    limits = [None] + 5 * [(-peak, peak)]
     say(f"Wrote {dms.plot(fields, args.output / 'lod.png', title=titles, clim=limits, columns=2)}")
     return {"lod": lod, "coarse": coarse}
 

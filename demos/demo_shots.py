@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from shared import parser, say, timed
 
 import dolfinx_multiscale as dms
+from dolfinx_multiscale.io.plot_traces import plot_traces
 
 
 def main(argv: list[str] | None = None) -> dict[str, float]:
@@ -55,28 +56,16 @@ def main(argv: list[str] | None = None) -> dict[str, float]:
     film = dms.solve_wave(
         space, source=shots[4], **(run | {"receivers": np.c_[x.ravel(), y.ravel()]})
     )
+    records = {"Fine": exact.traces, "LOD": traces[4]}
+    records["10 times the difference"] = 10 * (traces[4] - exact.traces)
+    shown = {"receivers": run["receivers"], "vector": False, "labels": list(records)}
+    plot_traces(list(records.values()), rock.dt, args.output / "shots.png", **shown)
     if rock.pair.fine.comm.rank == 0:
-        args.output.mkdir(parents=True, exist_ok=True)
-        draw_record(args.output / "shots.png", traces[4], exact.traces, far, length, rock.t_end)
         stride = 80 if args.small else 8
         frames = film.traces[::stride].reshape(-1, *x.shape)
         animate(args.output / "shots.gif", frames, film.times[::stride], rock.size)
     say(f"Wrote shots.png and shots.gif to {args.output}")
     return {"traces": float(error)}
-
-
-def draw_record(
-    path: Path, lod: np.ndarray, fine: np.ndarray, far: np.ndarray, length: float, t_end: float
-) -> None:
-    """The two shot records and their difference, on one colour scale."""
-    figure, peak = Figure(figsize=(11, 4.2), layout="constrained"), np.abs(fine[:, far]).max()
-    panels = {"Fine": fine, "LOD": lod, "10 times the difference": 10 * (lod - fine)}
-    for axes, (title, record) in zip(figure.subplots(1, 3, sharey=True), panels.items()):
-        extent = (0, length, t_end, 0)
-        axes.imshow(record, "gray", aspect="auto", vmin=-peak, vmax=peak, extent=extent)
-        axes.set(title=title, xlabel="receiver position")
-    figure.axes[0].set_ylabel("time")
-    figure.savefig(path, dpi=90)
 
 
 def animate(path: Path, frames: np.ndarray, times: np.ndarray, size: np.ndarray) -> None:

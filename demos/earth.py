@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, mesh
 from scipy.ndimage import gaussian_filter
+from shared import add_grid_arguments, is_coloured, read_grid
 
 import dolfinx_multiscale as dms
 
@@ -16,13 +17,14 @@ import dolfinx_multiscale as dms
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags that choose the medium and the discretization."""
     add = parser.add_argument
-    add("--speeds", type=Path, help=".npy grid as [depth, x] or [depth, y, x], surface first")
+    add("--speeds", type=Path, help="SEG-Y, or a grid as [depth, (y,) x], surface first")
     add("--spacing", type=float, nargs="+", help="pixel size: one number, or one each for x, ...")
     add("--columns", type=int, nargs=2, metavar=("FIRST", "END"), help="use only these along x")
     add("--factor", type=int, default=10, help="pixels along the edge of a coarse cell")
     add("--layers", type=int, default=3, help="layers of coarse cells in a patch")
     add("--frequency", type=float, help="of the source; by default 5 coarse cells a wavelength")
     add("--t-end", type=float, help="by default 6 periods of the source")
+    add_grid_arguments(parser)
 
 
 def folded_layers(rows: int, columns: int) -> np.ndarray:
@@ -63,15 +65,12 @@ class Earth:
         return dms.Source(profile, dms.ricker(self.frequency))
 
 
-def read_speeds(path: Path) -> np.ndarray:
+def read_speeds(path: Path, args: argparse.Namespace) -> np.ndarray:
     """A grid of speeds, or a clear exit."""
-    try:
-        speeds = np.load(path, mmap_mode="r")
-    except (OSError, ValueError, EOFError) as error:
-        raise SystemExit(f"{path} cannot be read as a .npy array: {error}") from None
-    if not isinstance(speeds, np.ndarray) or speeds.dtype.kind not in "iuf" or speeds.ndim > 3:
-        raise SystemExit(f"{path} must hold one array of real numbers with 1 to 3 axes.")
-    if speeds.ndim == 0 or not (speeds.min() > 0 and np.isfinite(speeds.max())):
+    speeds = read_grid(path, args)
+    if speeds.dtype.kind == "b" or speeds.ndim > 3 or is_coloured(path, speeds):
+        raise SystemExit(f"{path} must hold real numbers with 1 to 3 axes, and no colours.")
+    if not (speeds.min() > 0 and np.isfinite(speeds.max())):
         raise SystemExit(f"{path} must hold a grid of positive, finite values.")
     return speeds
 
@@ -80,7 +79,7 @@ def build(args: argparse.Namespace, shape: tuple[int, int]) -> Earth:
     """The medium that the flags ask for; ``shape`` is that of the generated one."""
     if args.speeds and not args.spacing:
         raise SystemExit("--speeds needs --spacing, the size of a pixel.")
-    speeds = read_speeds(args.speeds) if args.speeds else folded_layers(*shape)
+    speeds = read_speeds(args.speeds, args) if args.speeds else folded_layers(*shape)
     speeds = speeds[..., slice(*args.columns or [None])]
     pixels, spacing = np.array(speeds.shape[::-1]), np.array(args.spacing or [10.0])
     if len(spacing) not in (1, speeds.ndim) or spacing.min() <= 0 or speeds.size == 0:

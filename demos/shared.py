@@ -1,11 +1,16 @@
-"""What the demos share: their common flags, timing and printing."""
+"""What the demos share: their common flags, reading, timing and printing."""
 
 import argparse
+import re
 import time
 from collections.abc import Callable
 from pathlib import Path
 
 from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_multiscale.io import grids
 
 
 def parser(description: str) -> argparse.ArgumentParser:
@@ -14,6 +19,43 @@ def parser(description: str) -> argparse.ArgumentParser:
     result.add_argument("--small", action="store_true", help="run at a small size, in seconds")
     result.add_argument("--output", type=Path, default=Path("output"), help="folder for results")
     return result
+
+
+def add_grid_arguments(parser: argparse.ArgumentParser) -> None:
+    """The flags that say what a file of a grid does not."""
+    add = parser.add_argument_group("for files that need them; see read_grid").add_argument
+    add("--shape", type=int, nargs="+", help="of raw binary or wrapped text, fastest axis last")
+    add("--dtype", help="of raw binary, such as uint8 or '>f4'")
+    add("--key", help="the array in an .npz; by default the first")
+    add("--decimal", choices=[".", ","], help="the decimal mark of text")
+    add("--skip-rows", type=int, help="lines of text to pass over")
+
+
+def read_grid(path: Path, args: argparse.Namespace) -> np.ndarray:
+    """A user's grid, or a clear exit. A seismic model has depth as its first axis."""
+    options = {k: getattr(args, k) for k in ("shape", "dtype", "key", "decimal", "skip_rows")}
+    if path.suffix.lower() == ".npz":
+        options["key"] = args.key or 0
+    try:
+        grid = grids.read_grid(path, **options)
+    except (OSError, ValueError, TypeError, ImportError) as error:
+        # The arguments that a message asks for are flags here.
+        flags = {f"{name}=": f"--{name.replace('_', '-')} " for name in options}
+        message = re.sub("|".join(flags), lambda found: flags[found[0]], str(error))
+        raise SystemExit(re.sub(r" (?= |\.( |$))", "", message)) from None
+    return np.moveaxis(grid, -1, 0) if path.suffix.lower() in (".sgy", ".segy") else grid
+
+
+def is_coloured(path: Path, grid: np.ndarray) -> bool:
+    """Whether the last axis of a file's grid holds the channels of a picture."""
+    pictures = (".png", ".tif", ".tiff", ".bmp", ".gif", ".jpg", ".jpeg")
+    return path.suffix.lower() in pictures and grid.ndim > 2 and grid.shape[-1] <= 4
+
+
+def named_value(text: str) -> tuple[str, float]:
+    """A flag's ``NAME=NUMBER``."""
+    name, value = text.split("=")
+    return name, float(value)
 
 
 def timed[T](work: Callable[[], T]) -> tuple[T, float]:

@@ -1,5 +1,6 @@
 """The demos of the bases at a small size, and the examples in the README and the manual."""
 
+import argparse
 import re
 from pathlib import Path
 
@@ -8,9 +9,11 @@ import demo_lod
 import demo_own_form
 import demo_own_mesh
 import demo_shots
+import earth
 import numpy as np
 import pytest
-from helpers import WORLD
+import segyio
+from helpers import WORLD, nodal
 
 ROOT = Path(__file__).parents[1]
 
@@ -48,6 +51,21 @@ def test_lod_names_a_bad_file(tmp_path):
     ):
         with pytest.raises(SystemExit, match=message):
             small(demo_lod, tmp_path, "--speeds", tmp_path / f"{name}.npy", "--spacing", 1)
+
+
+@pytest.mark.serial
+def test_a_model_is_the_same_in_every_format(tmp_path):
+    speeds = np.random.default_rng(0).integers(1500, 2500, (6, 9)).astype(np.float32)
+    segyio.tools.from_array(str(tmp_path / "c.sgy"), speeds.T.copy())
+    np.savetxt(tmp_path / "c.csv", speeds, "%.1f", ";", header="speeds")
+    speeds.astype(">f4").tofile(tmp_path / "c.bin")
+    flags = argparse.ArgumentParser()
+    earth.add_arguments(flags)
+    for name, more in (("c.sgy", ""), ("c.csv", ""), ("c.bin", "--shape 6 9 --dtype >f4")):
+        args = flags.parse_args(["--speeds", str(tmp_path / name), "--spacing", "5", *more.split()])
+        assert np.array_equal(nodal(earth.build(args, None).speed)[1], speeds[::-1].ravel())
+    with pytest.raises(SystemExit, match=r"Give --shape and --dtype\.$"):
+        small(demo_lod, tmp_path, "--speeds", tmp_path / "c.bin", "--spacing", 1)
 
 
 def test_shots(folder):

@@ -6,6 +6,8 @@ import demo_long_time_1d
 import demo_long_time_2d
 import numpy as np
 import pytest
+import tifffile
+from PIL import Image
 
 pytestmark = pytest.mark.serial
 
@@ -25,6 +27,37 @@ def test_image_cell(folder):
     np.save(folder / "layers.npy", np.repeat([[True], [True], [False], [False]], 6, axis=1))
     numbers = run(demo_homogenize, folder, "--image", str(folder / "layers.npy"))
     assert list(numbers.values()) == pytest.approx([5.5, 0, 20 / 11])
+
+
+@pytest.mark.parametrize(
+    ("labels", "values"),
+    [
+        ((0, 255), ""),
+        ((1, 2), ""),
+        ((7, 3), "--values 3=10 7=1"),
+        (((255, 0, 0), (0, 0, 255)), "--values 255:0:0=1 0:0:255=10"),
+    ],
+)
+def test_an_image_is_read_by_label(folder, capsys, labels, values):
+    Image.fromarray(np.uint8(labels)[np.tile([0, 0, 0, 1], (6, 1))]).save(folder / "layers.png")
+    numbers = run(demo_homogenize, folder, "--image", str(folder / "layers.png"), *values.split())
+    assert list(numbers.values()) == pytest.approx([1 / 0.775, 0, 3.25])
+    assert "a = 10, fraction 0.2500" in capsys.readouterr().out
+
+
+def test_a_stack_of_three_phases(folder):
+    tifffile.imwrite(folder / "cell.tif", np.tile(np.uint8([5, 6, 7, 7, 7]), (6, 5, 1)).T)
+    flags = "--image", str(folder / "cell.tif")
+    numbers = run(demo_homogenize, folder, *flags, "--values", "5=1", "6=2", "7=4")
+    assert list(numbers.values()) == pytest.approx([3, 0, 0, 3, 0, 5 / 2.25], abs=1e-8)
+    with pytest.raises(SystemExit, match="labels 5, 6, 7"):
+        run(demo_homogenize, folder, *flags)
+
+
+def test_a_blurred_image_is_refused(folder):
+    Image.fromarray(np.tri(32, dtype=np.uint8) * 255).save(folder / "mask.jpg")
+    with pytest.raises(SystemExit, match="not segmented"):
+        run(demo_homogenize, folder, "--image", str(folder / "mask.jpg"))
 
 
 def test_graded_composite(folder):
