@@ -7,7 +7,6 @@ mesh. Without ``--speeds`` the rock is generated. For the Marmousi model::
     python demos/demo_lod.py --speeds marmousi.npy --spacing 10
 """
 
-import dolfinx.la
 import earth
 from shared import parser, say, timed
 
@@ -54,7 +53,7 @@ def main(argv: list[str] | None = None) -> dict[str, float]:
             panels[f"{name} minus fine"] = u - final["fine"]
     titles, fields = list(panels), list(panels.values())
     # A few peaks near the surface would leave all else pale.
-    peak = 3 * dolfinx.la.norm(final["fine"].x) / spaces["fine"].dim ** 0.5
+    peak = 3 * final["fine"].x.petsc_vec.norm() / spaces["fine"].dim ** 0.5
     limits = [None] + 5 * [(-peak, peak)]
     say(f"Wrote {dms.plot(fields, args.output / 'lod.png', title=titles, clim=limits, columns=2)}")
     return {"lod": lod, "coarse": coarse}

@@ -29,9 +29,7 @@ def main(argv: list[str] | None = None) -> dict[str, float]:
         raise SystemExit("This demo draws sections: --speeds must have two axes.")
     (length, top), width, a = rock.size, rock.coarse_width, rock.speed**2
 
-    sides = dms.Boundary(
-        absorbing=lambda x: np.isclose(x[0], 0) | np.isclose(x[0], length) | np.isclose(x[1], 0)
-    )
+    sides = dms.Boundary(absorbing=dms.sides(rock.pair.fine, "xmin", "xmax", "ymin"))
     space, offline = timed(lambda: dms.lod_space(rock.pair, a, layers=args.layers, boundary=sides))
     along = np.linspace(0, length, round(length / width) + 1)
     run = {"t_end": rock.t_end, "dt": rock.dt, "receivers": [(x, top - width / 2) for x in along]}

@@ -22,6 +22,14 @@ def small(demo, folder, *flags):
     return demo.main(["--small", "--output", str(folder), *map(str, flags)])
 
 
+@pytest.mark.serial
+@pytest.mark.parametrize("path", sorted((ROOT / "demos").glob("*.py")), ids=lambda path: path.stem)
+def test_a_demo_loads_mpi_before_dolfinx(path):
+    """The wheel needs that order, which an import from these tests would hide."""
+    order = re.findall(r"^(?:from|import) (mpi4py|dolfinx|petsc4py)\b", path.read_text(), re.M)
+    assert order[:1] in ([], ["mpi4py"])
+
+
 def test_lod(folder):
     errors = small(demo_lod, folder)
     assert errors["lod"] < 0.03 < 0.2 < errors["coarse"]
