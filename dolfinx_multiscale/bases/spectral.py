@@ -60,7 +60,7 @@ class _Habits(NamedTuple):
 _HABITS = {
     1: _Habits(0.2, 4, 2, 4000, 2, 0.03),
     2: _Habits(0.09, 4, 3, 2000, 2, 0.06),
-    3: _Habits(0.06, 4, 4, 1500, 1, 0.3),
+    3: _Habits(0.04, 20, 4, 3500, 1, 2),
 }
 
 
@@ -147,7 +147,8 @@ def build(
     cutoff = band * max((habits.scale / tolerance) ** 0.345, 2.5)
     # High accuracy is cheaper in larger cells, whose patches reach further.
     strict = max(1e-3 / tolerance, 1) ** 0.25
-    habits = habits._replace(modes=habits.modes * strict, slack=habits.slack * strict**1.5)
+    slack = min(habits.slack * strict**1.5, habits.slack + strict - 1)
+    habits = habits._replace(modes=habits.modes * strict, slack=slack)
     stiffness, mass = (
         cell_matrices(problem, form(u, v)) for form in (problem.stiffness, problem.mass)
     )
@@ -192,7 +193,8 @@ def _on_boxes(
     """The work on boxes that hold a few modes each, and are not too large. Collective."""
     mesh, components = problem.mesh, problem.V.dofmap.bs
     wanted = weyl.total(cutoff) / habits.modes / math.sqrt(components)
-    modes = max(2 * weyl.total(band), 24) / components
+    # Small cells are fast, but not worth many more unknowns than the modes call for.
+    modes = max(weyl.total(band) * habits.layers, 24) / components
     fewest = max(min(weyl.dofs / components / habits.nodes, modes), 1)
     while True:
         counts = sizing.boxes(mesh, max(wanted, fewest), problem.axes)

@@ -104,9 +104,8 @@ class Enrichment:
         numbering = number(elements.row_start, self._nodes.fixed, self._stars.rim, 0 * layout.sizes)
         self._rims = numbering.rim
         self._plan(np.maximum(self._expected, least))
-        # Above the ceiling, the cell's uniform parts would be taken for stiff pieces.
-        self._ceiling = 1 / (layout.sizes / layout.components) ** (1 / d)
-        self._cutoffs, self._slack = np.full(len(bulk), cutoff), min(slack, 1) * self._ceiling
+        self._side = (layout.sizes / layout.components) ** (1 / d)
+        self._cutoffs, self._slack = np.full(len(bulk), cutoff), np.full(len(bulk), slack)
         self._cells: list[Cell] = [None] * len(bulk)  # type: ignore[list-item]
         self._errors: list[accuracy.Accuracy] = []
 
@@ -126,7 +125,8 @@ class Enrichment:
         return self._layout.comm.allreduce(sum(cell.count for cell in self._cells))
 
     def _choose(self, c: int) -> None:
-        self._cells[c].choose(self._cutoffs[c], self._least, self._expected[c], self._slack[c])
+        slack = self._slack[c] / self._side[c]
+        self._cells[c].choose(self._cutoffs[c], self._least, self._expected[c], slack)
 
     def _each(self, task: Callable[[int], None], cells: Ints, label: str) -> None:
         layout = self._layout
@@ -211,15 +211,17 @@ class Enrichment:
         )
         poor, before = np.flatnonzero(excess > 0.5), (self.dim, len(self._patches.cells.data))
         stalled = len(self._errors) > 1 and error > 0.7 * self._errors[-2].error > 1.4 * tolerance
-        wider = stalled or (inside < 0.35 and error > 4 * tolerance)
-        if not wider or stalled:
-            growth = np.minimum((excess[poor] / 0.4) ** (1 / 3), 2.5)
-            left_out = np.array([self._cells[c].left_out for c in poor])
-            # A stiff cell is far above the cutoff, but its modes still set the decay.
-            pushed = np.where(excess[poor] > 0.7, left_out * growth**0.5, 0).clip(0, 1e300)
-            self._cutoffs[poor] = np.maximum(self._cutoffs[poor] * growth, pushed)
-            self._slack[poor] = np.minimum(self._slack[poor] * growth**3, self._ceiling[poor])
-            self._each(self._choose, poor, "Modes")
-        self._layers += wider
+        growth = np.minimum((excess[poor] / 0.4) ** (1 / 3), 2.5)
+        # Modes mend the error inside the cells, and anchors that of cutting the patches off.
+        slack, cut = self._slack[poor], inside < 0.55
+        self._slack[poor] = np.minimum(slack * growth ** (4 if cut else 2), slack + growth - 0.7)
+        left_out = np.array([self._cells[c].left_out for c in poor])
+        # A stiff cell is far above the cutoff, but its modes still set the decay.
+        pushed = np.where(excess[poor] > 0.7, left_out * growth**0.5, 0).clip(0, 1e300)
+        self._cutoffs[poor] = np.maximum(
+            self._cutoffs[poor] * growth ** (0.5 if cut else 1), pushed
+        )
+        self._each(self._choose, poor, "Modes")
+        self._layers += stalled or (inside < 0.35 and error > 10 * tolerance)
         self._plan(np.array([cell.count for cell in self._cells], int))
         return before != (self.dim, len(self._patches.cells.data)) or not stalled

@@ -90,7 +90,7 @@ class Cell:
         pencil = Pencil(self.size, solve, lambda x: self.apply(self._mass, x), self._start)
         if self.size:
             self._modes = self._modes or pencil.iterate(max(least, expected, 1))
-        none = Modes(np.zeros(0), *np.zeros((2, 0, 0)), 0)
+        none = Modes(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)), 0)
         self._modes, count = pencil.below(cutoff, least, self._modes or none)
         self.values, vectors, loads, _ = self._modes
         self.left_out = self.values[count] if count < len(self.values) else np.inf
@@ -98,7 +98,7 @@ class Cell:
         penalty = _PENALTY * self.values[: count + 1].max(initial=cutoff)
         self._yield = np.linalg.inv(self._inside.T @ self._inside + np.eye(count) / penalty)
 
-        self._anchors = np.zeros((self.size - interior, 0))
+        self._anchors: Floats = np.zeros((self.size - interior, 0))
         pieces, self._anchors = self._stiff_pieces(slack)
         # An anchor's function has the size of the first mode.
         size = np.abs(vectors[:, :1]).max(initial=0) / np.abs(pieces).max(axis=0, initial=0)
