@@ -1,15 +1,18 @@
-"""Shots by Chebyshev moments, against the same shots stepped one by one."""
+"""Shots by moments, against the same shots stepped one by one."""
 
 import numpy as np
 import pytest
-from helpers import box, distance, rough
+from helpers import box, distance, everywhere, left, rough
 from hypothesis import given
 from hypothesis import strategies as st
 
 import dolfinx_multiscale as dms
-from dolfinx_multiscale.solve import wave
+from dolfinx_multiscale.kernels import newmark
+from dolfinx_multiscale.solve.run import Run
 from dolfinx_multiscale.space.algebra import Algebra
 
+# The spaces are tiny, so that they are quick, and too coarse for their signals.
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 STEPPERS = [None, dms.GeneralizedAlpha(0.3), dms.Newmark(0.3, 0.6), dms.Leapfrog()]
 
 
@@ -30,15 +33,15 @@ def survey(boundary=None, length=1.0, a=1.0, receivers=5, seed=0):
     return space, shots, {"t_end": unit, "dt": unit / 1000, "receivers": points[4:]}
 
 
-def assert_as_stepped(traces, space, shots, run):
+def assert_as_stepped(traces, space, shots, run, bound=1e-10):
     for found, shot in zip(traces, shots, strict=True):
         stepped = dms.solve_wave(space, source=shot, **run).traces
-        assert distance(found, stepped) < 1e-10 if stepped.any() else not found.any()
+        assert distance(found, stepped) < bound if stepped.any() else not found.any()
 
 
 def without_steps(space, shots, run):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(wave, "march", None)
+        patch.setattr(Run, "motions", None)
         return dms.solve_shots(space, shots, **run)
 
 
@@ -76,3 +79,34 @@ def test_leapfrog_at_its_limit():
     run |= {"stepper": dms.Leapfrog(), "dt": dt, "t_end": 1000 * dt}
     traces = dms.solve_shots(space, shots[:2] * 2, **run)
     assert distance(traces[0], dms.solve_wave(space, source=shots[0], **run).traces) < 1e-8
+
+
+@pytest.mark.parametrize("record", ["u", "v"])
+@pytest.mark.parametrize("receivers", [2, 9])
+@pytest.mark.parametrize("stepper", [None, dms.Newmark()])
+def test_damped_shots_need_no_steps(stepper, receivers, record):
+    boundary = dms.Boundary(dirichlet=left, absorbing=everywhere)
+    space, shots, run = survey(boundary, receivers=receivers)
+    early, late = dms.ricker(4), dms.ricker(3)
+    shots = [shots[0], None, [dms.Source(1.0, early), dms.BoundaryValue(1.0, late)]]
+    run |= {"stepper": stepper, "record": record}
+    assert_as_stepped(without_steps(space, 2 * shots, run), space, 2 * shots, run, 1e-8)
+
+
+@pytest.mark.parametrize("options", [None, {"pc_type": "lu"}])
+def test_the_solves_of_damped_shots_do_not_grow_with_the_steps(options, monkeypatch):
+    boundary = dms.Boundary(absorbing=everywhere)
+    space = dms.fem_space(box("triangle", 8), 1.0, boundary=boundary, petsc_options=options)
+    shots = 3 * [dms.PointSource((0.3, 0.4), dms.ricker(2))]
+    counts, long_step = [], newmark.long_step
+    monkeypatch.setattr(newmark, "long_step", lambda *given: counts.append(long_step(*given)))
+    run = {"t_end": 2, "dt": 0.004, "receivers": [(0.7, 0.7)]}
+    assert_as_stepped(dms.solve_shots(space, shots, **run)[:1], space, shots[:1], run, 3e-9)
+    few = len(counts)
+    dms.solve_shots(space, shots, **run | {"dt": 0.0001})
+    assert 0 < len(counts) - few < 1.2 * few < 150
+
+
+def test_damped_shots_with_a_jump_are_stepped():
+    space, shots, run = survey(dms.Boundary(absorbing=everywhere))
+    assert_as_stepped(dms.solve_shots(space, shots[:2], **run), space, shots[:2], run)

@@ -5,6 +5,8 @@ time step, the guess is the acceleration that would leave ``u`` where it is, so 
 known. For the others that guess would amplify rounding errors, and 0 is taken.
 """
 
+import numpy as np
+
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.kernels.base import at, kernel
 
@@ -82,3 +84,43 @@ def energy(u: Floats, ku: Floats, v: Floats, mv: Floats) -> float:
     for i in range(u.size):
         total += u_[i] * ku_[i] + v_[i] * mv_[i]
     return total / 2
+
+
+@kernel
+def long_step(rate: float, middle: Floats, u: Floats, v: Floats, ahead: Floats) -> None:
+    """Finish a trapezoidal step of length ``2 / rate`` from ``u`` in its middle.
+
+    ``ahead`` becomes what the mass matrix multiplies in the next step's right-hand side.
+    """
+    middle_, u_, v_, ahead_ = at(middle, 0), at(u, 0), at(v, 0), at(ahead, 0)
+    for i in range(u.size):
+        change = 2 * (middle_[i] - u_[i])
+        u_[i] += change
+        v_[i] = rate * change - v_[i]
+        ahead_[i] = rate * (rate * u_[i] + v_[i])
+
+
+@kernel
+def laguerre(pole: float, load: Floats, tolerance: float, most: int, out: Floats) -> int:
+    """Pass a load through one low-pass filter, and then again and again through an all-pass one.
+
+    The results go to the rows of ``out``, if it has any. Returns how many there are before one has
+    fallen to ``tolerance`` times the first, but no more than ``most``. They may also stall a little
+    above that, on the slight jump with which a wavelet starts.
+    """
+    now, sizes, state = np.empty(len(load)), np.empty(most), 0.0
+    for n in range(len(load)):
+        state = now[n] = pole * state + (1 - pole) * load[n]
+    for k in range(most):
+        if len(out):
+            out[k] = now
+        before, state, largest = 0.0, 0.0, 0.0
+        for n in range(len(now)):
+            given = now[n]
+            state = now[n] = pole * state + (before - pole * given)
+            before, largest = given, max(largest, abs(given))
+        sizes[k] = largest
+        stalled = k >= 5 and largest > 0.8 * sizes[k - 5]
+        if largest <= (100 if stalled else 1) * tolerance * sizes[0]:
+            return k
+    return most

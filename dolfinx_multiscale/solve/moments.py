@@ -1,134 +1,84 @@
-"""The traces of undamped shots from rest, in fewer solves than there are steps.
+"""The traces of shots from rest, in fewer solves than there are steps.
 
-The stepper treats each mode of ``K`` and ``M`` on its own, so at any step it has applied one
-function of ``B = (M + shift K)^-1 K`` to a source. That function is found by running the stepper on
-scalars, and is expanded in Chebyshev polynomials to rounding. Their number follows the highest
-frequency of the space and the duration, not the time step. The *moments* are what the receivers
-see of each polynomial.
+A trace is expanded as a sum over ``k`` of a function of time, which depends on the signal alone,
+times a *moment*, which depends on the source and the receiver alone. Each moment costs one solve,
+and their number does not depend on the time step. There are two such expansions, and the shorter
+is taken. Both give the stepper's own traces.
 """
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
-import scipy.fft
 import scipy.sparse as sp
 
 from dolfinx_multiscale.common.arrays import Floats, aligned
 from dolfinx_multiscale.common.work import progress
-from dolfinx_multiscale.kernels.band import chebyshev_step
-from dolfinx_multiscale.model.sources import Signal
-from dolfinx_multiscale.solve.loads import Loads, sample
-from dolfinx_multiscale.solve.stepper import Stepper, march, stability_bound
-from dolfinx_multiscale.space.algebra import Algebra
-from dolfinx_multiscale.space.solvers import Solver
+from dolfinx_multiscale.solve.chebyshev import chebyshev
+from dolfinx_multiscale.solve.laguerre import laguerre
+from dolfinx_multiscale.solve.run import Run
 
-# Of the expansion, for each thousand steps: just above the rounding errors of the stepper.
-_TOLERANCE = 1e-13
-# With fewer shots times steps, finding the expansion costs more than it can save.
-_LEAST_WORK = 2000
-_MOST_COEFFICIENTS = 1 << 24
-# The shift times the highest eigenvalue. It stretches the low modes, which set the degree.
-_STRETCH = 0.5
+# With fewer shots times steps, finding an expansion costs more than it can save.
+_LEAST_WORK = 500
+_MOST_COEFFICIENTS = 1 << 26
 
 
-class _Modes(Algebra):
-    """Uncoupled modes of unit mass, on one rank."""
+class Expansion(Protocol):
+    """``count`` functions of time for each reading of a signal, and as many vectors for a load."""
 
-    replicated, damped = True, False
+    count: int
 
-    def __init__(self, eigenvalues: Floats) -> None:
-        self._diagonals = {
-            "mass": np.ones((len(eigenvalues), 1)),
-            "stiffness": eigenvalues[:, None],
-        }
+    def functions(self, reading: int) -> Floats:
+        """By step and ``k``."""
 
-    def multiply(self, name: str, x: Floats, out: Floats) -> Floats:
-        return np.multiply(self._diagonals[name], x, out=out)
-
-    def solver(self, **weights: float) -> Solver:
-        diagonal = sum(weight * self._diagonals[name] for name, weight in weights.items())
-        return lambda rhs: np.divide(rhs, diagonal, out=rhs)
+    def vectors(self, loads: Floats) -> Iterator[Floats]:
+        """For each ``k`` a symmetric operator times ``loads``; too few if the expansion fails."""
 
 
-def _expansion(
-    stepper: Stepper, dt: float, steps: int, signals: Sequence[Signal], top: float, nodes: int
-) -> Floats:
-    """The coefficients by signal, step and degree, up to the last that counts."""
-    share = (1 + np.cos(np.pi * (np.arange(nodes) + 0.5) / nodes)) / 2
-    eigenvalues = top * share / (1 + _STRETCH * (1 - share))
+def traces_by_moments(run: Run, runs: slice, traces: Floats) -> bool:
+    """Fill ``traces``, by run, step and receiver, if that is cheaper than stepping; say whether.
 
-    def add_load(t: float, out: Floats) -> None:
-        out += [sample(signal, t) for signal in signals]
+    With a distributed algebra this is collective, and the traces are this rank's share.
+    """
+    algebra, sampling = run.algebra, run.receivers.sampling
+    (shots, times, receivers), (loads, run_of, reading_of) = traces.shape, run.loads.rows(runs)
+    if shots * times < _LEAST_WORK or not receivers * len(run_of) or run.loads.general:
+        return False
+    if run.acceleration is not None or any(algebra.dot(x, x) for x in run.start):
+        return False
+    # The moments are symmetric in sources and receivers, so the fewer of them are sent out.
+    swapped = receivers < len(run_of)
+    left, right = (loads, sampling) if swapped else (sampling, loads)
+    step, pairs = 6 * algebra.entries, len(run_of) * receivers
+    most = int(shots * times * step / (right.shape[0] * step + 2 * times * pairs))
+    most = min(most, _MOST_COEFFICIENTS // max(times, pairs))
+    used, reading_of = np.unique(reading_of, return_inverse=True)
+    readings = [run.loads.readings[i] for i in used]
 
-    rest = np.zeros((nodes, len(signals)))
-    motions = march(_Modes(eigenvalues), stepper, dt, steps, rest, rest, add_load)
-    values = np.stack([motion.u.T * (1 + _STRETCH * eigenvalues / top) for motion in motions], 1)
-    series = scipy.fft.dct(values, axis=2) / nodes
-    series[:, :, 0] /= 2
-    sizes = np.abs(series).max(axis=1)
-    noise = _TOLERANCE * (1 + steps / 1000) * sizes.max(axis=1, keepdims=True)
-    return series[:, :, : np.nonzero(sizes > noise)[1].max(initial=0) + 1]
+    best: Expansion | None = laguerre(algebra, run.clock, readings, run.record, most)
+    if algebra.replicated and not (algebra.damped or run.core.basis.nodal):
+        most = most if best is None else best.count
+        best = chebyshev(algebra, run.clock, readings, run.record, most) or best
+    if best is None or (moments := _moments(run, best, left, right)) is None:
+        return False
+    by_load = moments.transpose(1, 0, 2) if swapped else moments.transpose(2, 0, 1)
+    traces[:] = 0.0
+    for reading in range(len(readings)):
+        functions = best.functions(reading)
+        for k in np.flatnonzero(reading_of == reading):
+            traces[run_of[k]] += functions @ np.ascontiguousarray(by_load[k])
+    run.check_finite(float(algebra.total(moments.sum())), times - 1)
+    return True
 
 
 def _moments(
-    algebra: Algebra, top: float, count: int, left: sp.csr_array, right: sp.csr_array
+    run: Run, expansion: Expansion, left: sp.csr_array, right: sp.csr_array
 ) -> Floats | None:
-    """``left T_k (M + shift K)^-1 right^T`` by ``k``; ``None`` if ``top`` is too low."""
-    solve = algebra.solver(mass=1.0, stiffness=_STRETCH / top)
-    now = solve(aligned(right.T.toarray()))
-    before, image = aligned(now), aligned(now)
-
-    def squares(x: Floats) -> Floats:
-        return np.einsum("ij,ij->j", x, algebra.multiply("mass", x, image))
-
-    start, moments = squares(now), [left @ now]
-    with progress(algebra.comm, "Moments", count - 1) as bar:
-        for k in range(1, count):
-            solve(algebra.multiply("stiffness", now, image))
-            chebyshev_step(2 * (1 + _STRETCH) / top, k == 1, image, now, before)
-            now, before = before, now
-            moments.append(left @ now)
+    """``left`` times the vectors of ``right``, by ``k``; ``None`` if the expansion fails."""
+    rows = left.toarray() if 10 * left.nnz > np.prod(left.shape) else left
+    moments, done = np.empty((expansion.count, left.shape[0], right.shape[0])), 0
+    with progress(run.comm, "Moments", expansion.count) as bar:
+        for done, vectors in enumerate(expansion.vectors(aligned(right.T.toarray())), 1):
+            moments[done - 1] = rows @ vectors
             bar.update()
-    # Within their interval the polynomials never exceed 1.
-    return np.array(moments) if (squares(now) <= 2 * start).all() else None
-
-
-def traces_by_moments(
-    algebra: Algebra,
-    stepper: Stepper,
-    dt: float,
-    loads: Loads,
-    runs: slice,
-    sampling: sp.csr_array,
-    traces: Floats,
-) -> bool:
-    """Fill ``traces``, by run, step and receiver, if that is cheaper than stepping; say whether.
-
-    The algebra is replicated and undamped, and no load is general. Nothing is communicated.
-    """
-    (shots, times, receivers), (profiles, run_of, signal_of) = traces.shape, loads.terms(runs)
-    if shots * times < _LEAST_WORK or not receivers * len(run_of):
-        return False
-    top = 1.05 * algebra.estimate_top(0.02)
-    if not 0 < top < stability_bound(stepper) / dt**2:
-        return False
-    degree = dt * times * math.sqrt(top / (1 + _STRETCH)) / 2
-    nodes = math.ceil(1.2 * degree) + 50
-    if degree > times or len(loads.signals) * times * nodes > _MOST_COEFFICIENTS:
-        return False
-    series = _expansion(stepper, dt, times - 1, loads.signals, top, nodes)
-    count, step = series.shape[2], 6 * algebra.entries
-    work = count * (min(len(run_of), receivers) * step + 2 * times * len(run_of) * receivers)
-    if count > nodes - 5 or work > shots * times * step:
-        return False
-
-    # The moments are symmetric in sources and receivers, so the fewer of them are sent out.
-    swapped = receivers < len(run_of)
-    left, right = (profiles, sampling) if swapped else (sampling, profiles)
-    if (moments := _moments(algebra, top, count, left, right)) is None:
-        return False
-    traces[:] = 0.0
-    for term, (run, signal) in enumerate(zip(run_of, signal_of)):
-        traces[run] += series[signal] @ (moments[:, term] if swapped else moments[:, :, term])
-    return True
+    return moments if done == expansion.count else None

@@ -1,6 +1,70 @@
 """Steady answers to harmonic sources."""
 
+import numpy as np
+import numpy.typing as npt
 
-def frequency_response(*args: object, **more: object) -> None:
-    """Not built yet."""
-    raise NotImplementedError
+from dolfinx_multiscale.common import checks
+from dolfinx_multiscale.common.agreement import agree
+from dolfinx_multiscale.common.parallel import collective, even_split, gather_all, petsc_comm
+from dolfinx_multiscale.common.work import one_blas_thread, progress
+from dolfinx_multiscale.model.sources import AnySource
+from dolfinx_multiscale.solve import advice
+from dolfinx_multiscale.solve.loads import Loads
+from dolfinx_multiscale.solve.run import Receivers
+from dolfinx_multiscale.space.space import Space, core_of
+
+
+def frequency_response(
+    space: Space, frequencies: npt.ArrayLike, *, source: AnySource, receivers: npt.ArrayLike
+) -> npt.NDArray[np.complex128]:
+    """The steady answer ``Re(U exp(i omega t))`` to a source's profile times ``cos(omega t)``.
+
+    Collective. Each frequency costs one factorization.
+
+    Args:
+        space: Any space.
+        frequencies: In cycles per unit of time, so that ``omega = 2 pi frequency``.
+        source: As for :func:`solve_wave`, but no :class:`SpaceTimeSource`. Signals are not used.
+        receivers: Points at which to record, as an array of shape ``(n, d)``.
+
+    Returns:
+        ``U`` by frequency and receiver, and for a vector by component, the same on all ranks.
+    """
+    core = core_of(space)
+    comm = petsc_comm(space.function_space.mesh.comm)
+    agree(comm, frequencies=frequencies)
+    given = np.atleast_1d(checks.real_array("frequencies", frequencies))
+    if given.ndim > 1 or not ((given >= 0) & (given < np.inf)).all():
+        raise ValueError(f"frequencies must be a row of finite numbers from 0 up, not {given}.")
+    if core.problem.floating and not given.all():
+        raise ValueError(
+            "With no Dirichlet boundary there is no steady answer at the frequency 0. Leave it out."
+        )
+    with one_blas_thread():
+        algebra, points, loads = core.algebra, Receivers(core, receivers), Loads(core, [source])
+        if loads.general:
+            raise TypeError(
+                "frequency_response cannot take a source F(x, t). Give its profile alone."
+            )
+        direct, dragged = loads.of_terms()
+        advice.check_sources(loads)
+        top = np.full(direct.shape[0], given.max(initial=0))
+        advice.check_frequencies(core, "frequencies", top, direct)
+        fine = points.fine_values(loads).sum(axis=1)
+        load, drag = direct.sum(axis=0), dragged.sum(axis=0)
+
+        # Where each rank holds the whole space, the ranks share the frequencies out.
+        mine = slice(*even_split(comm, len(given))[comm.rank :][:2])
+        omegas = 2 * np.pi * (given[mine] if algebra.replicated else given)
+        values = np.empty((len(omegas), len(fine)), np.complex128)
+        with collective(comm), progress(comm, "Frequencies", len(omegas)) as bar:
+            for k, omega in enumerate(omegas):
+                values[k] = points.sampling @ algebra.harmonic(omega, load + 1j * omega * drag)
+                bar.update()
+    values = gather_all(comm, values) if algebra.replicated else algebra.total(values)
+    if not (finite := np.isfinite(values).all(axis=1)).all():
+        raise RuntimeError(
+            f"There is no steady answer at {given[finite.argmin()]:g}, which is a natural "
+            "frequency. Add damping, or leave it out."
+        )
+    return (values + fine).reshape(len(given), *points.shape)

@@ -1,6 +1,5 @@
 """The steady problem."""
 
-import numpy as np
 from dolfinx import fem
 
 from dolfinx_multiscale.common.parallel import petsc_comm
@@ -25,8 +24,8 @@ def solve_static(space: Space, source: AnySource) -> fem.Function:
     petsc_comm(space.function_space.mesh.comm)
     with one_blas_thread():
         algebra = core.algebra
-        load = np.zeros((len(algebra.rows), 1))
-        Loads(core, [source]).adder()(0.0, load)
+        loads = Loads(core, [source])
+        load = loads.at(0.0)
         constant = core.constant()
         if constant is not None:
             integral = algebra.dot(constant, load)
@@ -37,4 +36,4 @@ def solve_static(space: Space, source: AnySource) -> fem.Function:
                     "is a steady state only for 0. Give Boundary(dirichlet=...), or balance it."
                 )
         x = solve_stiffness(algebra, load, constant)
-        return core.fill(fem.Function(space.function_space, name="u"), algebra.owned(x))
+        return loads.fill(fem.Function(space.function_space, name="u"), x, 0.0)

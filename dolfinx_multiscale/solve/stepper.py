@@ -120,11 +120,13 @@ def march(
     steps: int,
     u: Floats,
     v: Floats,
-    add_load: Callable[[float, Floats], None],
+    add_load: Callable[[int, Floats], None],
+    acceleration: tuple[Floats, Floats] | None = None,
 ) -> Iterator[Motion]:
     """Yield the motion at the start and after each step, from one factorization.
 
-    ``add_load(t, out)`` adds ``F(t)`` to its argument.
+    ``add_load(step, out)`` adds ``F`` to its argument, and step 0 is the start. ``acceleration``
+    is ``a`` and ``M a`` of an earlier run; by default they come from the equation.
     """
     alpha_m, alpha_f, beta, gamma = stepper.alpha_m, stepper.alpha_f, stepper.beta, stepper.gamma
     weights = {"mass": 1 - alpha_m, "stiffness": (1 - alpha_f) * beta * dt**2}
@@ -133,18 +135,21 @@ def march(
     solve = algebra.solver(**weights)
 
     ku, mv = algebra.product("stiffness", u), algebra.product("mass", v)
-    ma = -ku - algebra.product("damping", v) if algebra.damped else -ku
-    add_load(0.0, ma)
-    # Where gamma = 2 beta, the acceleration itself drops out of u and v.
-    needed = gamma != 2 * beta and algebra.dot(ma, ma) > 0
-    a = algebra.mass_solver(ma.copy()) if needed else np.zeros(u.shape)
+    if acceleration is None:
+        ma = -ku - algebra.product("damping", v) if algebra.damped else -ku
+        add_load(0, ma)
+        # Where gamma = 2 beta, the acceleration itself drops out of u and v.
+        needed = gamma != 2 * beta and algebra.dot(ma, ma) > 0
+        a = algebra.mass_solver(ma.copy()) if needed else np.zeros(u.shape)
+    else:
+        a, ma = acceleration
     u, v, a, ku, mv, ma = motion = Motion(*map(aligned, (u, v, a, ku, mv, ma)))
     yield motion
 
     scheme, limited = (alpha_m, alpha_f, beta, gamma, dt), newmark.is_limited(beta, gamma)
     force, rhs, scratch = (aligned(np.zeros(u.shape)) for _ in range(3))
     for step in range(1, steps + 1):
-        add_load((step - alpha_f) * dt, force)
+        add_load(step, force)
         if limited:
             newmark.drift(scheme, u, v, a)
             algebra.multiply("stiffness", u, ku)

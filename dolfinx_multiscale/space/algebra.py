@@ -5,7 +5,10 @@ a band, so that a step needs no message. A large one stays distributed, in PETSc
 """
 
 import functools
+import itertools
 from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Iterator
 from typing import Any
 
 from mpi4py import MPI
@@ -39,6 +42,9 @@ _NATIVE = {
     "pc_factor_mat_ordering_type": "nd",
     "pc_factor_zeropivot": 0.0,  # the default is not relative, and so depends on the units
 }
+
+
+type Complexes = npt.NDArray[np.complex128]
 
 
 class Algebra(ABC):
@@ -85,6 +91,14 @@ class Algebra(ABC):
         """As :meth:`multiply`, into a new array."""
         return self.multiply(name, x, np.empty(x.shape))
 
+    def add_product(self, name: str, weight: float, x: Floats, out: Floats) -> None:
+        """Add a multiple of that product to ``out``."""
+        out += weight * self.product(name, x)
+
+    def harmonic(self, omega: float, rhs: Complexes) -> Complexes:
+        """Solve with ``K + i omega C - omega^2 M`` for one vector; not finite if singular."""
+        raise NotImplementedError
+
     def total(self, part: npt.ArrayLike) -> Any:
         """The sum over all rows, from the sum over those held here."""
         return part if self.replicated else reduce_all(self.comm, part)
@@ -104,27 +118,60 @@ class Algebra(ABC):
         """The largest eigenvalue of stiffness over mass, to rounding or erring upward."""
         return self.estimate_top(1e-13)
 
-    def estimate_top(self, tolerance: float) -> float:
-        """That eigenvalue by Lanczos, once ten more steps add less than this share to it."""
-        q: Floats = (np.sin(1.0 + self.rows * 12.9898) * 43758.5453 % 1 - 0.5)[:, None]
+    def _lanczos(self, q: Floats) -> Iterator[tuple[list[float], list[float]]]:
+        """The growing tridiagonal matrix of stiffness over mass, until it holds all of ``q``."""
         mq, previous = self.product("mass", q), np.zeros(q.shape)
         diagonal: list[float] = []
-        beside, estimates = [np.sqrt(self.dot(q, mq))], []
-        for step in range(1, 401):
+        beside = [np.sqrt(self.dot(q, mq))]
+        while True:
             q, mq = q / beside[-1], mq / beside[-1]
             kq = self.product("stiffness", q)
             diagonal.append(self.dot(q, kq))
+            yield diagonal, beside[1:]
             mq, previous = kq - diagonal[-1] * mq - beside[-1] * previous, mq
             q = self.mass_solver(mq.copy())
-            size = np.sqrt(max(self.dot(q, mq), 0.0))
-            exhausted = size <= 1e-12 * max(diagonal)
-            if step % 10 == 0 or exhausted:
-                estimates.append(scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:])[-1])
-                if exhausted or (step > 10 and estimates[-1] <= estimates[-2] * (1 + tolerance)):
-                    return float(estimates[-1])
-            beside.append(size)
-        # At a dense top of the spectrum the error falls as 1 / step^2; this adds three times it.
-        return float(2 * estimates[-1] - estimates[len(estimates) // 2 - 1])
+            beside.append(np.sqrt(max(self.dot(q, mq), 0.0)))
+            if beside[-1] <= 1e-12 * max(map(abs, diagonal)):
+                return
+
+    def tridiagonal(self, start: Floats, size: int) -> tuple[list[float], list[float]]:
+        """The diagonal of a Lanczos matrix of at most this size, and the entries beside it."""
+        return deque(itertools.islice(self._lanczos(start), size), 1)[0]
+
+    def estimate_top(self, tolerance: float) -> float:
+        """That eigenvalue by Lanczos, once ten more steps add less than this share to it."""
+        start = (np.sin(1.0 + self.rows * 12.9898) * 43758.5453 % 1 - 0.5)[:, None]
+        estimates = []
+        for step, matrix in enumerate(self._lanczos(start), 1):
+            if step % 10 == 0:
+                estimates.append(scipy.linalg.eigvalsh_tridiagonal(*matrix)[-1])
+                if step > 10 and estimates[-1] <= estimates[-2] * (1 + tolerance):
+                    break
+            if step == 400:
+                # At a dense top the error falls as 1 / step^2; this adds three times it.
+                return float(2 * estimates[-1] - estimates[len(estimates) // 2 - 1])
+        return float(scipy.linalg.eigvalsh_tridiagonal(*matrix)[-1])
+
+    @functools.cached_property
+    def _diagonal(self) -> tuple[Floats, Floats]:
+        """The logarithm of each basis function's own eigenvalue, and its mass."""
+        diagonals = (self.operators[name].getDiagonal().array_r for name in ("stiffness", "mass"))
+        stiffness, mass = (self.held(values.copy()) for values in diagonals)
+        # A function may be a rigid motion.
+        return np.log(np.maximum(stiffness / mass, 1e-10 * self.eigenvalue_scale or 1e-300)), mass
+
+    @functools.cached_property
+    def typical_eigenvalue(self) -> float:
+        """The geometric mean of the basis functions' own eigenvalues. Collective."""
+        total, count = self.total([self._diagonal[0].sum(), len(self.rows)])
+        return float(np.exp(total / count))
+
+    def typical_eigenvalues(self, loads: sp.csr_array) -> Floats:
+        """That mean over the functions that each row of ``loads`` bears on. Collective."""
+        logarithms, mass = self._diagonal
+        squares = loads.multiply(loads)
+        total, weight = self.total(np.array([squares @ (logarithms / mass), squares @ (1 / mass)]))
+        return np.exp(np.divide(total, weight, out=np.full(len(total), np.inf), where=weight > 0))
 
 
 class _Banded(Algebra):
@@ -159,6 +206,17 @@ class _Banded(Algebra):
             self._tiled[name] = band.tile(matrix.indptr, matrix.indices, matrix.data)
         band.tiled_product(*self._tiled[name], x, out)
         return out
+
+    def harmonic(self, omega: float, rhs: Complexes) -> Complexes:
+        whole = self._whole
+        matrix = whole["stiffness"] - omega**2 * whole["mass"]
+        matrix = sp.coo_array(matrix + 1j * omega * whole["damping"] if self.damped else matrix)
+        width = int(np.abs(matrix.row - matrix.col).max(initial=0))
+        entries = np.zeros((3 * width + 1, len(rhs)), matrix.dtype, order="F")
+        entries[2 * width + matrix.row - matrix.col, matrix.col] = matrix.data
+        (solve,) = scipy.linalg.get_lapack_funcs(("gbsv",), (entries,))
+        *_, x, info = solve(width, width, entries, np.column_stack([rhs.real, rhs.imag]), True)
+        return (x[:, 0] + 1j * x[:, 1]) * (np.nan if info else 1.0)
 
     def solver(self, **weights: float) -> Solver:
         parts = [weight * self._whole[name] for name, weight in weights.items() if weight]
@@ -208,9 +266,22 @@ class _Distributed(Algebra):
     def multiply(self, name: str, x: Floats, out: Floats) -> Floats:
         if x.shape[1] == 1:
             return matrices.apply(self.operators[name], x, out)
-        for j, column in enumerate(np.ascontiguousarray(x.T)):
-            out[:, j] = matrices.apply(self.operators[name], column, np.empty(len(x)))
+        out[:] = matrices.apply_columns(self.operators[name], x)
         return out
+
+    def harmonic(self, omega: float, rhs: Complexes) -> Complexes:
+        # PETSc is real here, so each unknown is followed by its imaginary part.
+        rows = {name: matrices.owned_rows(matrix) for name, matrix in self.operators.items()}
+        matrix, parts = rows["stiffness"] - omega**2 * rows["mass"], 2
+        load = np.column_stack([rhs.real, rhs.imag])
+        if self.damped:
+            turn = np.array([[0, -omega], [omega, 0]])
+            matrix = sp.kron(matrix, np.eye(2), "csr") + sp.kron(rows["damping"], turn, "csr")
+            parts = 1
+        whole = matrices.from_owned_rows(self.comm, sp.csr_array(matrix), matrix.shape[0])
+        x = petsc_solver(whole, Options(petsc_options={"pc_type": "lu"}))(load.reshape(-1, parts))
+        whole.destroy()
+        return x.reshape(-1, 2) @ np.array([1, 1j])
 
     def solver(self, **weights: float) -> Solver:
         (first, weight), *others = [item for item in weights.items() if item[1]]
@@ -218,7 +289,7 @@ class _Distributed(Algebra):
         matrix.scale(weight)
         for name, weight in others:
             matrix.axpy(weight, self.operators[name])
-        if matrix.getInfo()["nz_used"] == matrix.getSize()[0]:
+        if matrices.is_diagonal(matrix):
             inverse = 1 / matrix.getDiagonal().array_r[:, None]
             return lambda rhs: np.multiply(rhs, inverse, out=rhs)
         stepping = first == "mass"
@@ -227,7 +298,7 @@ class _Distributed(Algebra):
     @functools.cached_property
     def mass_solver(self) -> Solver:
         mass = self.operators["mass"]
-        if not self._nodal or mass.getInfo()["nz_used"] == mass.getSize()[0]:
+        if not self._nodal or matrices.is_diagonal(mass):
             return self.solver(mass=1.0)
         # A scaled nodal mass matrix is well conditioned on any mesh, so needs no factorization.
         defaults = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-15}

@@ -29,6 +29,11 @@ def from_owned_rows(comm: MPI.Comm, rows: sp.csr_array, owned_columns: int) -> P
     return PETSc.Mat().createAIJ(size, csr=csr, comm=comm)
 
 
+def is_diagonal(matrix: PETSc.Mat) -> bool:
+    """Whether a definite matrix has no other entries than its diagonal. Collective."""
+    return bool(matrix.getInfo()["nz_used"] == matrix.getSize()[0])
+
+
 def rows_among(owned: sp.csr_array, first: int, wanted: Ints) -> sp.csr_array:
     """Global rows ``wanted`` where this rank, whose rows start at ``first``, has them; else 0."""
     mine = np.flatnonzero((wanted >= first) & (wanted < first + owned.shape[0]))
@@ -46,3 +51,9 @@ def apply(matrix: PETSc.Mat, x: Floats, out: Floats, transpose: bool = False) ->
     source.destroy()
     target.destroy()
     return out
+
+
+def apply_columns(matrix: PETSc.Mat, x: Floats) -> Floats:
+    """A square matrix times the owned rows of many columns. Collective."""
+    columns = np.array(x.T, order="C")
+    return np.column_stack([apply(matrix, column, np.empty(len(x))) for column in columns])
