@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from dolfinx import fem
 from helpers import SELF, WORLD, box, carved, distance, from_cells, nodal, rough
-from two_scale import isotropic
+from two_scale import by_node, isotropic, smooth
 
 import dolfinx_multiscale as dms
-from dolfinx_multiscale.homogenization import voxels
+from dolfinx_multiscale.hmm import micro_problems
+from dolfinx_multiscale.homogenization import fft, voxels
 from dolfinx_multiscale.model.media import cellwise
 
 DIRECT = {"pc_type": "cholesky"}
@@ -77,7 +78,7 @@ def test_voids_holes_and_high_contrast(solves):
 
 @pytest.mark.ranks
 def test_a_stalled_iteration_falls_back(solves, monkeypatch):
-    monkeypatch.setattr(voxels, "MOST_ITERATIONS", {2: 3})
+    monkeypatch.setattr(fft, "MOST_ITERATIONS", {2: 3})
     agree(box("quadrilateral", 8), rough)
     assert not solves
 
@@ -107,3 +108,25 @@ def test_the_tolerance_bounds_the_error_of_a0(solves):
     assert 1e-12 < distance(dms.homogenize(cell, a, tolerance=1e-3).a0, exact) < 1e-3
     with pytest.raises(ValueError, match="tolerance must be"):
         dms.homogenize(cell, a, tolerance=0)
+
+
+@pytest.mark.serial
+def test_large_elastic_sampling_domains(monkeypatch):
+    young = dms.TwoScale(lambda x, y: (1 + x[0]) * smooth(x, y) + y[2], 0.1)
+    macro, window = box("tetrahedron", 1), box("tetrahedron", 3, size=0.1, origin=0.3)
+
+    def results():
+        medium = dms.Elasticity(young=young, poisson=0.3)
+        space = dms.fe_hmm_space(macro, medium, micro_cells=4, boundary=dms.Boundary())
+        u = fem.Function(space.function_space)
+        u.interpolate(lambda x: (x - 0.35)[[1, 2, 2]])
+        return by_node(space.a0)[1], nodal(space.reconstruct(u, window))[1]
+
+    expected = results()
+    monkeypatch.setattr(micro_problems, "FEWEST_ITERATED", 1)
+    with monkeypatch.context() as patch:
+        patch.setattr(micro_problems, "solve_domains", None)
+        iterated = results()
+    monkeypatch.setattr(fft, "MOST_ITERATIONS", {3: 2})
+    for found in (iterated, results()):
+        assert distance(found[0], expected[0]) < 1e-12 and distance(found[1], expected[1]) < 1e-7

@@ -19,6 +19,7 @@ from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from dolfinx_multiscale.common import checks, geometry
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Floats, lattice
 from dolfinx_multiscale.common.memory import require_memory
 from dolfinx_multiscale.common.options import Options
@@ -72,6 +73,16 @@ class FiniteDifferenceHMM(Method):
         max_memory: float | None = math.inf,
     ) -> None:
         geometry.check_mesh("mesh", mesh)
+        agree(
+            mesh.comm,
+            a=a,
+            density=density,
+            long_time=long_time,
+            micro_cells=micro_cells,
+            window=window,
+            epsilon=epsilon,
+            max_memory=max_memory,
+        )
         require_scalar("fd_hmm_space", a, "fe_hmm_space")
         d, self._spacing = mesh.geometry.dim, _uniform_spacing(mesh)
         medium = Medium(mesh, a, density)

@@ -20,6 +20,7 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks, geometry
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.memory import require_memory
 from dolfinx_multiscale.common.options import Options
@@ -30,7 +31,7 @@ from dolfinx_multiscale.hmm.sampling import Medium, SamplingDomains, side_by_sid
 from dolfinx_multiscale.homogenization.elements import product_rule
 from dolfinx_multiscale.model.boundary import Boundary
 from dolfinx_multiscale.model.elasticity import Elasticity
-from dolfinx_multiscale.model.equations import refuse_forms, require_scalar
+from dolfinx_multiscale.model.equations import ELASTIC, refuse_forms, require_scalar
 from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.model.loss import Attenuation
 from dolfinx_multiscale.space.fem import NodalBasis
@@ -80,6 +81,18 @@ class FiniteElementHMM(Method):
         max_memory: float | None = math.inf,
     ) -> None:
         geometry.check_mesh("mesh", mesh)
+        agree(
+            mesh.comm,
+            a=a,
+            density=density,
+            degree=degree,
+            micro_cells=micro_cells,
+            micro_degree=micro_degree,
+            delta=delta,
+            coupling=coupling,
+            long_time=long_time,
+            max_memory=max_memory,
+        )
         refuse_forms("fe_hmm_space", a)
         if long_time:
             require_scalar("long_time=True", a, "long_time=False, or spectral_space")
@@ -96,7 +109,7 @@ class FiniteElementHMM(Method):
         self.period = medium.epsilon or side
         require_memory(
             medium.comm,
-            micro_bytes(medium.equation, d, *self.micro) * thread_count(),
+            micro_bytes(medium.equation, d, *self.micro, self._periodic) * thread_count(),
             max_memory,
             f"A sampling domain of {micro_cells} cells a side in {d}D",
             "Lower micro_cells",
@@ -111,6 +124,7 @@ class FiniteElementHMM(Method):
         }
         self.points, weights, self.field_degree = macro_rule(mesh, self.degree)
         self.rule = self.points, weights
+        self._locks = False
         self.domains = SamplingDomains(medium, self.centres(), side, micro_ticks(*self.micro))
 
     def warn(self) -> None:
@@ -129,6 +143,15 @@ class FiniteElementHMM(Method):
                 stacklevel=3,
             )
 
+    def warn_if_locked(self) -> None:
+        """Point out micro problems that have come out too stiff. Collective."""
+        if self.medium.comm.allreduce(int(self._locks)) and self.micro[1] == 1:
+            warnings.warn(
+                "A part of the medium is nearly incompressible. Micro elements of degree 1 lock "
+                "there, and a0 comes out too stiff. Take micro_degree=2.",
+                stacklevel=3,
+            )
+
     def micro_solver(self) -> Callable[[Floats, Floats, slice], Floats]:
         """The micro problems of a batch of sampling domains."""
         d, comm, equation = self.V.mesh.geometry.dim, self.medium.comm, self.medium.equation
@@ -137,6 +160,9 @@ class FiniteElementHMM(Method):
         def solve(a: Floats, density: Floats, part: slice) -> Floats:
             if self.long_time and d > 1:
                 self._refuse_fine_density(density, part)
+            # Lamé's parameter over the shear modulus, for a Poisson's ratio of 0.475.
+            if equation is ELASTIC and (a[..., 0, 1] > 19 * a[..., -1, -1]).any():
+                self._locks = True
             a0, chi = micro.solve(a, correctors=self.long_time)
             spread = [self.domains.delta**2 * micro.spread(chi, density)] if self.long_time else []
             return side_by_side(a0, micro.mean(density), *spread)
@@ -235,4 +261,6 @@ def fe_hmm_space(
         max_memory=max_memory,
     )
     method.warn()
-    return method.build(boundary, attenuation)
+    space = method.build(boundary, attenuation)
+    method.warn_if_locked()
+    return space

@@ -16,9 +16,11 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks, geometry
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import collective
+from dolfinx_multiscale.hmm.pointwise import Pointwise
 from dolfinx_multiscale.hmm.reconstruction import reconstruct
 from dolfinx_multiscale.hmm.sampling import Medium, SamplingDomains, side_by_side
 from dolfinx_multiscale.model.boundary import Boundary
@@ -26,6 +28,7 @@ from dolfinx_multiscale.model.elasticity import Elasticity
 from dolfinx_multiscale.model.equations import ELASTIC
 from dolfinx_multiscale.model.fields import Quadrature
 from dolfinx_multiscale.model.loss import Attenuation
+from dolfinx_multiscale.model.media import TwoScale
 from dolfinx_multiscale.space.core import Core
 from dolfinx_multiscale.space.fem import NodalBasis
 from dolfinx_multiscale.space.problem import Problem
@@ -55,6 +58,12 @@ class MacroProblem(Problem):
     ) -> None:
         V, m = method.V, method.medium.size
         self.mesh, self.method = V.mesh, method
+        q = attenuation.q if isinstance(attenuation, Attenuation) else None
+        if isinstance(q, TwoScale) and Pointwise("q", q, V.mesh).fast:
+            raise ValueError(
+                "An HMM's attenuation is that of the effective medium, so q cannot depend on the "
+                "fast variable. Give its effective value, or use spectral_space."
+            )
         rows = cell_data.reshape(len(cell_data), len(method.points), method.width)
         tensors = [rows[:, :, : m * m], rows[:, :, m * m + 1 :]][: 1 + method.long_time]
         a0, *spread = (t.reshape(*rows.shape[:2], m, m) for t in tensors)
@@ -176,6 +185,7 @@ class Method(ABC):
 
     def build(self, boundary: Boundary | None, attenuation: Attenuation | None) -> "HMMSpace":
         """Solve the micro problems and assemble the space. Collective."""
+        agree(self.medium.comm, boundary=boundary, attenuation=attenuation)
         self._check(boundary, attenuation)
         solve, probe = self.micro_solver(), self.domains.probe()
         rows = self.domains.map(
@@ -233,6 +243,7 @@ class HMMSpace(Space):
             degree: The degree of the Lagrange Function on the window that is returned.
         """
         geometry.check_mesh("window", window)
+        agree(window.comm, degree=degree)
         method, degree = self._method, checks.integer("degree", degree, 1)
         V = fem.functionspace(window, ("Lagrange", degree, method.V.value_shape or None))
         if callables := [field.name for field in method.medium.fields if field.opaque]:

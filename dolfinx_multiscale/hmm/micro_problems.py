@@ -5,6 +5,7 @@ Each domain takes one factorization, and a right-hand side for each unit gradien
 module lengths are in micro cells.
 """
 
+import contextlib
 import math
 
 from mpi4py import MPI
@@ -14,13 +15,16 @@ import numpy as np
 from dolfinx_multiscale.common.arrays import Floats, Ints, lattice, unrolled
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.homogenization.elements import product_rule, unit_matrices
+from dolfinx_multiscale.homogenization.fft import Stalled, VoxelProblem
 from dolfinx_multiscale.kernels.dissection import analyse, bisect
 from dolfinx_multiscale.kernels.sampling_domains import covariances, solve_domains
 from dolfinx_multiscale.mesh.periodic import match_faces
-from dolfinx_multiscale.model.equations import Equation
+from dolfinx_multiscale.model.equations import ELASTIC, Equation
 
 # Parts of a dissection with up to this many dofs are not cut further.
 _LEAF_DOFS = 32
+# From this many cells a side, the FFT solver beats a factorization for elasticity in 3D.
+FEWEST_ITERATED = 18
 
 
 def _gauss(degree: int) -> tuple[Floats, Floats]:
@@ -33,13 +37,34 @@ def micro_ticks(cells: int, degree: int) -> Floats:
     return ((np.arange(cells)[:, None] + _gauss(degree)[0]) / cells).ravel()
 
 
-def micro_bytes(equation: Equation, d: int, cells: int, degree: int) -> float:
+def _iterates(equation: Equation, d: int, cells: int, degree: int, periodic: bool) -> bool:
+    return equation is ELASTIC and d == 3 and degree == 1 and periodic and cells >= FEWEST_ITERATED
+
+
+def micro_bytes(equation: Equation, d: int, cells: int, degree: int, periodic: bool) -> float:
     """About the memory that one micro problem takes."""
     n = float(cells * degree)
     factor = {1: 20 * n, 2: 12 * n**2 * math.log2(n + 1), 3: 50 * n**4}[d]
+    factor *= not _iterates(equation, d, cells, degree, periodic)
     (m, components, _), nodes = equation.unit_gradients(d).shape, (degree + 1) ** d
     elements = float(cells) ** d * nodes * (nodes * components**2 + 4 * m * m)
     return 8 * (factor * components**2 + elements)
+
+
+def _distinct_entries(a: Floats) -> tuple[Floats, Floats]:
+    """Symmetric matrices by cell and point, as few patterns of ones and the samples of each."""
+    a = a[:, :1] if (a == a[:, :1]).all() else a
+    patterns: list[Floats] = []
+    samples: list[Floats] = []
+    for i, j in zip(*np.nonzero(np.triu(a.any(axis=(0, 1))))):
+        k = next(
+            (k for k, s in enumerate(samples) if np.array_equal(s, a[..., i, j])), len(samples)
+        )
+        if k == len(samples):
+            patterns.append(np.zeros(a.shape[2:]))
+            samples.append(a[..., i, j])
+        patterns[k][[i, j], [j, i]] = 1.0
+    return np.array(patterns), np.stack(samples, axis=-1)
 
 
 class MicroProblems:
@@ -72,6 +97,7 @@ class MicroProblems:
         unit = unit_matrices(comm, equation, degree, product_rule(d, ticks, weights), options)
         self._weights, (size, m) = np.tile(weights, cells) / cells, unit.linear.shape
         self._m, self._components = m, size // (degree + 1) ** d
+        self._unit, self._iterates = unit, _iterates(equation, d, cells, degree, periodic)
         load = unit.stiffness @ unit.linear
         tables = unit.stiffness[..., *np.tril_indices(size)], load.reshape(*load.shape[:3], -1)
         # By the number of a coefficient's entries: a scalar stands for a multiple of the identity.
@@ -136,8 +162,29 @@ class MicroProblems:
             values = (self._weights @ values.reshape(*shape[:2], -1)).reshape(-1, *shape[2:])
         return values
 
+    def _iterate(self, a: Floats) -> tuple[Floats, Floats]:
+        """``a0`` and the correctors of one periodic domain, by the FFT solver."""
+        counts, m = np.full(self._d, self._cells), self._m
+        patterns, samples = _distinct_entries(
+            self._by_cell(a[None])[0].reshape(len(self._rows), -1, m, m)
+        )
+        problem = VoxelProblem(counts, self._unit, patterns, samples, 1e-8)
+        chi = np.array([problem.corrector(k) for k in range(m)])
+        a0 = np.array([problem.energies(chi, k) for k in range(m)]) / len(self._rows)
+        # A cell's first dofs are those of its lowest node, and the held node is the first of all.
+        by_node, x = (
+            chi.reshape(m, self._components, -1).T,
+            np.zeros((len(self._layout[0].place) + 1, m)),
+        )
+        x[self._rows[:, : self._components]] = by_node - by_node[0]
+        return (a0 + a0.T) / 2, x
+
     def solve(self, a: Floats, correctors: bool = False) -> tuple[Floats, Floats]:
         """``a0``, the mean energy of the micro functions; and on request their correctors."""
+        if self._iterates:
+            with contextlib.suppress(Stalled):
+                a0, chi = map(np.array, zip(*map(self._iterate, a)))
+                return a0, chi
         matrices, loads = self._elements(a)
         schur, chi = self._solve(matrices, loads, correctors)
         mean = self.mean(a)

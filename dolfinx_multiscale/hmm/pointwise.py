@@ -19,11 +19,13 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from dolfinx_multiscale.common import checks, geometry
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.homogenization.scales import differentiated, frozen_at
 from dolfinx_multiscale.mesh.nearby import Nearby
-from dolfinx_multiscale.model.fields import Field, call_field, check_shape, holds_ufl
+from dolfinx_multiscale.model.fields import Field, holds_ufl
 from dolfinx_multiscale.model.media import TwoScale
+from dolfinx_multiscale.model.values import Shape, call_field, check_shape
 
 # As in C, the least and the greatest of two values pass over a NaN.
 _OPERATORS: dict[str, Callable[..., Any]] = {
@@ -51,7 +53,8 @@ class Pointwise:
         name: The field's name in messages.
         field: The field. It may live on any mesh.
         mesh: A mesh of the right dimension.
-        size: That of a square matrix that will do besides a scalar; or 0.
+        matrix: Whether a square matrix of the mesh's dimension will do too.
+        shape: The shape that it must have.
 
     Attributes:
         epsilon: The period of a :class:`TwoScale`; else ``None``.
@@ -61,8 +64,10 @@ class Pointwise:
         opaque: Whether it is a NumPy callable, which cannot be copied.
     """
 
-    def __init__(self, name: str, field: Field, mesh: Mesh, size: int = 0) -> None:
-        self.name, self._size, self._d = name, size, mesh.geometry.dim
+    def __init__(
+        self, name: str, field: Field, mesh: Mesh, matrix: bool = False, shape: Shape = ()
+    ) -> None:
+        self.name, self._matrix, self._wanted, self._d = name, matrix, shape, mesh.geometry.dim
         self._x, self._y = (fem.Constant(mesh, np.zeros(self._d)) for _ in "xy")
         self.epsilon = field.epsilon if isinstance(field, TwoScale) else None
         self.slow, self.fast = True, False
@@ -73,6 +78,7 @@ class Pointwise:
         if self.opaque:
             return
         value = self._as_ufl(field)
+        agree(mesh.comm, **{name: value})
         self._shape = self._checked(value.ufl_shape)
         value = differentiated(value)
         self._entries = [
@@ -109,7 +115,7 @@ class Pointwise:
         )
 
     def _checked(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        check_shape(self.name, shape, self._size, self._size > 0)
+        check_shape(self.name, shape, self._d, self._matrix, self._wanted)
         return shape
 
     def _check_nodes(self, entry: Expr) -> None:
@@ -152,7 +158,7 @@ class Pointwise:
             shape, points = _flat(x)
             padded = np.zeros((3, len(points)))
             padded[: self._d] = points.T
-            values = call_field(self.name, self._callable, padded, self._size or self._d)
+            values = call_field(self.name, self._callable, padded, self._d, shape=self._wanted)
             return values.reshape(*shape, *self._checked(values.shape[1:]))
         known: dict[Expr, Any] = {**self._constants, **(given or {}), self._x: x, self._y: y}
         with np.errstate(all="ignore"):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -13,9 +12,17 @@ from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.parallel import collective, petsc_comm
 from dolfinx_multiscale.common.work import in_chunks
 from dolfinx_multiscale.hmm.pointwise import Pointwise
-from dolfinx_multiscale.model.elasticity import Elasticity, entries, voigt_matrix
+from dolfinx_multiscale.model.elasticity import (
+    Elasticity,
+    entries,
+    entry_shapes,
+    find_fault,
+    find_unstable,
+    voigt_matrix,
+)
 from dolfinx_multiscale.model.equations import equation_of
-from dolfinx_multiscale.model.fields import Field, find_indefinite
+from dolfinx_multiscale.model.fields import Field
+from dolfinx_multiscale.model.values import Fault
 
 # A batch of sampling domains has about this many points, so its arrays stay in the cache.
 _BATCH = 1 << 16
@@ -36,16 +43,21 @@ class Medium:
 
     def __init__(self, mesh: Mesh, a: Field | Elasticity, density: Field) -> None:
         d, self.equation = mesh.geometry.dim, equation_of(a)
+        if isinstance(a, Elasticity):
+            given = entries(a)
+            self.entries = [
+                Pointwise(name, given[name], mesh, shape=shape)
+                for name, shape in entry_shapes(a, d).items()
+            ]
+        else:
+            self.entries = [Pointwise("a", a, mesh, matrix=True)]
         self.size = len(self.equation.unit_gradients(d))
-        given = entries(a) if isinstance(a, Elasticity) else {"a": a}
-        size = self.size if len(given) == 1 else 0
-        self.entries = [Pointwise(name, field, mesh, size) for name, field in given.items()]
         self.density = Pointwise("density", density, mesh)
         self.fields = *self.entries, self.density
         if isinstance(a, Elasticity) and len(given) > 1:
             self._moduli = {name: fem.Constant(mesh, 0.0) for name in given}
             law = voigt_matrix(self._moduli, d, a.plane_stress)
-            self._law = Pointwise("a", law, mesh, self.size)
+            self._law = Pointwise("a", law, mesh, shape=(self.size, self.size))
         self.comm, self.box = petsc_comm(mesh.comm), geometry.bounding_box(mesh)
         fast = [f for f in self.fields if f.fast]
         periods = [f.epsilon for f in fast or self.fields if f.epsilon is not None]
@@ -143,39 +155,39 @@ class SamplingDomains:
                 offsets %= self.delta
         return self._spread(corners + offsets)
 
-    def _read(self, field: Pointwise, part: slice) -> tuple[Floats, Callable[[Any], str]]:
-        """A field on some cubes, and what says where one of its samples lies."""
-        y = []
+    def _coordinates(self, field: Pointwise, part: slice) -> tuple[list[Floats], list[Floats]]:
+        """Where a field is read: its slow variable, and its fast one if it has one."""
         if field.epsilon is None:
-            x = self.positions(part)
-        else:
-            x = self._spread(self.centres[part, :, None])
-            y = self._spread(np.tile(self._ticks * (self.delta / field.epsilon), (1, self._d, 1)))
+            return self.positions(part), []
+        y = np.tile(self._ticks * (self.delta / field.epsilon), (1, self._d, 1))
+        return self._spread(self.centres[part, :, None]), self._spread(y)
 
-        def where(index: Any) -> str:
-            slow, fast = ([c[*np.mod(index, c.shape)] for c in v] for v in (x, y))
-            rest = f", y = {checks.position(np.mod(fast, 1))}" if y else ""
-            return (
-                f"x = {checks.position(slow)}{rest}, in a sampling domain of side {self.delta:.6g}"
-            )
+    def _refuse(self, field: Pointwise, part: slice, values: Floats, fault: Fault) -> None:
+        """Raise for a fault in a field's samples, if there is one."""
+        if fault is None:
+            return
+        index = np.unravel_index(fault[0], values.shape[: self._d + 1])
+        x, y = ([c[*np.mod(index, c.shape)] for c in v] for v in self._coordinates(field, part))
+        where = f", y = {checks.position(np.mod(y, 1))}" if y else ""
+        raise ValueError(
+            f"{field.name} must be {fault[1]}, but is {values[index].tolist()} at "
+            f"x = {checks.position(x)}{where}, in a sampling domain of side {self.delta:.6g}."
+        )
 
-        return field(x, y), where
-
-    def sample(self, fields: list[Pointwise], part: slice) -> Floats:
-        """A field on some cubes, as ``(cube, [z, y,] x, *shape)``; on one if all are alike."""
-        d = self._d
-        samples, places = zip(*[self._read(field, part) for field in fields])
-        values = self.medium.coefficient(list(samples))
-        grid, shape = values.shape[: d + 1], values.shape[d + 1 :]
-        if not _plainly_definite(values, d) and (
-            fault := find_indefinite(values.reshape(-1, *shape))
-        ):
-            index = np.unravel_index(fault[0], grid)
-            raise ValueError(
-                f"{fields[0].name} must be {fault[1]}, but is {values[index].tolist()} at "
-                f"{places[0](index)}."
-            )
-        return np.broadcast_to(values, (len(values), *[len(self._ticks)] * d, *shape))
+    def _sample(self, fields: list[Pointwise], part: slice) -> Floats:
+        """What fields make up on some cubes, as ``(cube, [z, y,] x, *shape)``; on one if alike."""
+        d, samples = self._d, [field(*self._coordinates(field, part)) for field in fields]
+        for field, values in zip(fields, samples):
+            if field.name == "poisson" or not _plainly_definite(values, d):
+                flat = values.reshape(-1, *values.shape[d + 1 :])
+                self._refuse(field, part, values, find_fault(field.name, flat))
+        if fields[0].name == "lame":
+            lame, shear = np.broadcast_arrays(*samples)
+            self._refuse(fields[0], part, lame, find_unstable(lame, shear))
+        values = self.medium.coefficient(samples)
+        return np.broadcast_to(
+            values, (len(values), *[len(self._ticks)] * d, *values.shape[d + 1 :])
+        )
 
     def map(
         self, task: Callable[[Floats, Floats, slice], Floats], width: int, label: str
@@ -193,7 +205,7 @@ class SamplingDomains:
 
         def run(begin: int, end: int) -> tuple[slice, Floats]:
             part = slice(begin, end)
-            a, density = (self.sample(f, part) for f in (medium.entries, [medium.density]))
+            a, density = (self._sample(f, part) for f in (medium.entries, [medium.density]))
             part = slice(None) if alike else part
             return part, task(a, density, part)
 

@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_multiscale.common import checks, geometry
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.homogenization.effective import EffectiveMedium, well_posed_pair
@@ -68,6 +69,19 @@ def homogenize(
         RuntimeError: If the solver fails.
     """
     geometry.check_mesh("cell", cell)
+    agree(
+        cell.comm,
+        a=a,
+        density=density,
+        degree=degree,
+        dispersion=dispersion,
+        x=x,
+        bounds=bounds,
+        tolerance=tolerance,
+        petsc_options=petsc_options,
+        petsc_options_prefix=petsc_options_prefix,
+        form_compiler_options=form_compiler_options,
+    )
     degree, d = checks.integer("degree", degree, 1), cell.geometry.dim
     if not isinstance(dispersion, bool | np.bool_):
         raise TypeError(f"dispersion must be True or False, but is {dispersion!r}.")

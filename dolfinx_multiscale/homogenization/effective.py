@@ -12,13 +12,15 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_multiscale.common import checks, geometry
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import collective
 from dolfinx_multiscale.mesh.nearby import Nearby, check_nodal, smooth_gradient
 from dolfinx_multiscale.model.elasticity import VOIGT
 from dolfinx_multiscale.model.equations import ELASTIC, SCALAR, Equation
-from dolfinx_multiscale.model.fields import Field, find_indefinite, interpolate
+from dolfinx_multiscale.model.fields import Field, interpolate
+from dolfinx_multiscale.model.values import find_indefinite
 
 
 def well_posed_pair(a0: Floats, q: Floats, spread: Floats) -> tuple[Floats, Floats]:
@@ -187,6 +189,7 @@ class EffectiveMedium:
             degree: The degree of the Lagrange Function on the window that is returned.
         """
         geometry.check_mesh("window", window)
+        agree(window.comm, u=u, epsilon=epsilon, order=order, degree=degree)
         epsilon = checks.positive("epsilon", epsilon)
         if checks.integer("order", order, 1) > 2:
             raise ValueError(f"order must be 1 or 2, but is {order}.")

@@ -19,11 +19,12 @@ from numpy.polynomial import legendre
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks, geometry
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.homogenization.effective import EffectiveMedium, refuse_elastic, symbols
-from dolfinx_multiscale.model.fields import call_field
 from dolfinx_multiscale.model.media import TwoScale
 from dolfinx_multiscale.model.sources import PointSource, SpaceTimeSource, steady, terms
+from dolfinx_multiscale.model.values import call_field
 
 type _Spectrum = npt.NDArray[Any]
 # A spectrum or 1, and a function of time that multiplies it: None for a steady force.
@@ -234,6 +235,7 @@ def grid_function(
             of the mesh.
     """
     geometry.check_mesh("mesh", mesh)
+    agree(mesh.comm, values=values, degree=degree, bounds=bounds)
     d, pixels = mesh.geometry.dim, checks.real_array("values", values)
     if pixels.ndim != d or pixels.size == 0:
         raise ValueError(

@@ -1,5 +1,6 @@
 """The medium on a periodic cell, which may have voids."""
 
+import dataclasses
 import itertools
 
 from mpi4py import MPI
@@ -17,8 +18,8 @@ from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import reduce_all
 from dolfinx_multiscale.homogenization.scales import frozen_at
 from dolfinx_multiscale.mesh.points import as_points
-from dolfinx_multiscale.model.elasticity import Elasticity, entries, voigt_matrix
-from dolfinx_multiscale.model.equations import equation_of
+from dolfinx_multiscale.model.elasticity import Elasticity, entries, entry_shapes
+from dolfinx_multiscale.model.equations import coefficient_of, equation_of
 from dolfinx_multiscale.model.fields import Field, Quadrature, is_cellwise_constant
 from dolfinx_multiscale.model.media import TwoScale, cellwise
 
@@ -52,7 +53,10 @@ class CellMedium:
         self.constant = all(map(is_cellwise_constant, given.values()))
         # A rule of their own, so that the points at which callables are sampled are freed.
         self.rule, rule = (Quadrature(cell, degree, options, self.constant) for _ in range(2))
-        values = {name: rule.as_ufl(name, field) for name, field in given.items()}
+        shapes = entry_shapes(a, cell.geometry.dim) if isinstance(a, Elasticity) else {}
+        values = {
+            name: rule.as_ufl(name, field, shapes.get(name, ())) for name, field in given.items()
+        }
         moduli = [value for name, value in values.items() if name not in ("poisson", "density")]
         self.solid, self.voids = _find_voids(rule, moduli)
         self._share: Expr | None = None
@@ -61,10 +65,8 @@ class CellMedium:
             self._share = ufl.conditional(void, 0.0, 1.0)
             values = {n: ufl.conditional(void, _stand_in(n, v), v) for n, v in values.items()}
         self._density = rule.coefficient("density", values.pop("density"))
-        if isinstance(a, Elasticity):
-            self._a = voigt_matrix(values, cell.geometry.dim, a.plane_stress)
-        else:
-            self._a = rule.coefficient("a", values["a"], matrix=True)
+        filled = dataclasses.replace(a, **values) if isinstance(a, Elasticity) else values["a"]
+        self._a = coefficient_of(rule, filled, degree)
 
     @property
     def a(self) -> Expr:
@@ -120,7 +122,7 @@ def _find_voids(rule: Quadrature, moduli: list[Expr]) -> tuple[Bools, bool]:
         for _, values in chunks:
             present = present | values.reshape(*values.shape[:2], -1).any(axis=2)
         solid[chunks[0][0]], void = present.any(axis=1), void or not present.all()
-    return solid, bool(reduce_all(rule.mesh.comm, [solid.any(), void], MPI.LOR).all())
+    return solid, bool(reduce_all(rule.mesh.comm, [bool(solid.any()), void], MPI.LOR).all())
 
 
 def _stand_in(name: str, value: Expr) -> Expr:

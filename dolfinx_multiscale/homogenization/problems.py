@@ -19,9 +19,10 @@ from dolfinx_multiscale.common import geometry
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.parallel import reduce_all
 from dolfinx_multiscale.homogenization.assembled import AssembledSolver
+from dolfinx_multiscale.homogenization.fft import Stalled
 from dolfinx_multiscale.homogenization.medium import CellMedium
 from dolfinx_multiscale.homogenization.tiling import Pieces, Tiling
-from dolfinx_multiscale.homogenization.voxels import Grid, Stalled, VoxelSolver
+from dolfinx_multiscale.homogenization.voxels import Grid, VoxelSolver
 from dolfinx_multiscale.model.equations import Equation
 
 

@@ -1,17 +1,14 @@
-"""Cell problems on a grid of equal voxels, by conjugate gradients with no matrix.
+"""Cells that are grids of equal voxels, for the FFT solver.
 
-The preconditioner is the exact inverse for the mean medium, applied by FFT. So the number of
-iterations depends on the contrast and the geometry, but hardly on the size of the grid. The voxel's
-matrix comes from the equation's compiled form. Each rank holds the grid and takes some loads.
+Each rank holds the whole grid, and takes some of the loads.
 """
 
-import functools
+import math
 from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.fft
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
@@ -19,20 +16,13 @@ from dolfinx_multiscale.common import geometry
 from dolfinx_multiscale.common.arrays import Floats, Ints, lattice
 from dolfinx_multiscale.common.memory import require_memory
 from dolfinx_multiscale.common.parallel import collective, gather_all, reduce_all
-from dolfinx_multiscale.common.work import in_chunks, one_blas_thread
+from dolfinx_multiscale.common.work import for_chunks, one_blas_thread
 from dolfinx_multiscale.homogenization.elements import unit_matrices
+from dolfinx_multiscale.homogenization.fft import VoxelProblem
 from dolfinx_multiscale.homogenization.medium import CellMedium
-from dolfinx_multiscale.kernels.voxels import Stencil, apply_green, apply_stiffness, combine
 
-# By dimension, about as many iterations as a factorization or multigrid costs.
-MOST_ITERATIONS = {2: 400, 3: 3000}
 # By dimension, the fewest cells for which the iteration is the faster.
 FEWEST_CELLS = {2: 10_000, 3: 2_000}
-_NOTHING = np.zeros(0)
-
-
-class Stalled(RuntimeError):
-    """The iteration has not reached its tolerance."""
 
 
 @dataclass(frozen=True)
@@ -109,135 +99,55 @@ def paying_grid(V: fem.FunctionSpace, box: Floats, medium: CellMedium) -> Grid |
 
 
 class VoxelSolver:
-    """The cell problems of degree 1 on a grid. All methods are collective.
+    """The cell problems of degree 1 on a grid. All methods are collective, and may stall.
 
-    Inside, a voxel's longest side and the largest mean coefficient are 1.
-
-    Raises:
-        Stalled: From a solve that takes too many iterations.
+    Inside, a voxel's longest side is 1.
     """
 
     def __init__(
         self, V: fem.FunctionSpace, grid: Grid, medium: CellMedium, tolerance: float
     ) -> None:
-        self._comm, self._tolerance, self._d = V.mesh.comm, tolerance, len(grid.counts)
-        d, counts, rule = self._d, grid.counts, medium.rule
-        self._shape = (V.dofmap.bs, int(counts[1:].prod()), int(counts[0]))
-        self._counts, spacing = tuple(counts[::-1]), (grid.box[1] - grid.box[0]) / counts
+        self._comm, self._d, counts, rule = V.mesh.comm, len(grid.counts), grid.counts, medium.rule
+        spacing = (grid.box[1] - grid.box[0]) / counts
         self._length, self._volume = spacing.max(), (counts * spacing / spacing.max()).prod()
         x = geometry.node_points(V)[: V.dofmap.index_map.size_local]
         index = np.rint((x - grid.box[0]) / spacing).astype(np.int64) % counts
-        self._nodes = index @ np.cumprod([1, *counts])[:d]
+        self._nodes = np.ravel_multi_index(tuple(index.T[::-1]), tuple(counts[::-1]))
 
-        corners = (lattice([2] * d) if medium.constant else grid.corners) * spacing / self._length
-        points = rule.points, rule.weights
+        order = lattice([2] * self._d) if grid.corners is None or medium.constant else grid.corners
+        points, corners = (rule.points, rule.weights), order * spacing / self._length
         unit = unit_matrices(self._comm, medium.equation, 1, points, rule.options, corners)
         patterns, samples = medium.terms()
-        matrices = np.einsum("tij,qijab->qtab", patterns, unit.stiffness)
-        matrices = matrices.sum(axis=0) if medium.constant else np.concatenate(matrices)
-        samples = gather_all(self._comm, samples.reshape(len(samples), len(matrices)))
-        mean = samples.sum(axis=0) / counts.prod()
-        self._size = np.abs(mean).max()
-        # How much softer than the mean the solid gets, which hides errors from the residual.
-        own = np.resize(np.trace(patterns, axis1=1, axis2=2) > 0, len(mean)) & (mean > 0)
-        self._softest = min(c[c > 0].min() / m for c, m in zip(samples.T[own], mean[own]))
-        spread = np.zeros((len(mean), counts.prod()))
-        spread[:, grid.voxels] = samples.T / self._size
-        self._coefficients = spread.reshape(-1, *self._shape[1:]).transpose(1, 0, 2).copy()
-
-        steps = [np.array([[1.0, 1.0], [-1.0, 1.0]])] * d
-        to_modes = functools.reduce(np.kron, [*steps, np.eye(V.dofmap.bs)])
-        self._linear = np.ascontiguousarray((to_modes @ unit.linear).T)
-        matrices = to_modes @ matrices @ to_modes.T / 4**d
-        kept = np.abs(matrices) > 1e-14 * np.abs(matrices).max(axis=(1, 2), keepdims=True)
-        ahead = (lattice(counts[1:])[:, None] + lattice([2] * (d - 1))) % counts[1:]
-        lines = np.ascontiguousarray(ahead @ np.cumprod([1, *counts[1:]])[:-1])
-        self._stencil = Stencil(lines, np.ascontiguousarray(np.argwhere(kept)), matrices[kept])
-        reference = to_modes.T @ np.tensordot(mean / self._size, matrices, 1) @ to_modes
-        self._green = _green(reference, counts)
-
-    def _forces(self, u: Floats, k: int) -> tuple[Floats, Floats]:
-        """Of ``u`` plus linear function ``k``: nodal forces, and energies with all those."""
-        out, totals = np.empty(self._shape), np.zeros(self._linear.shape[1])
-        apply_stiffness(self._stencil, self._coefficients, u, out, self._linear[k], totals)
-        return out, self._linear @ totals
-
-    def _precondition(self, r: Floats) -> Floats:
-        axes = range(1, self._d + 1)
-        spectrum = scipy.fft.rfftn(r.reshape(-1, *self._counts), axes=axes)
-        apply_green(self._green, spectrum.view(np.float64).reshape(len(r), -1))
-        # In two steps, the complex part works in place.
-        spectrum = scipy.fft.ifftn(spectrum, axes=axes[:-1], overwrite_x=True)
-        return scipy.fft.irfft(spectrum, self._counts[-1]).reshape(self._shape)
-
-    def _iterate(self, r: Floats, energy: float) -> Floats:
-        """Solve ``K u = r``, which lowers ``energy`` by ``u . K u``. ``r`` is overwritten."""
-        u, p, q = (np.zeros(self._shape) for _ in range(3))
-        square, product, start = np.vdot(r, r), np.inf, energy
-        # A load may be nothing but rounding errors.
-        enough = max(self._tolerance**2 * square, 1e-28 * energy**2 / r.size)
-        for _ in range(MOST_ITERATIONS[self._d]):
-            z = self._precondition(r)
-            before, product = product, np.vdot(r, z)
-            # At a high contrast the residual is small long before the error in the energy is.
-            scale = max(abs(energy), 1e-3 * self._softest * start)
-            if square <= enough and product <= self._tolerance * self._softest * scale:
-                return u
-            combine(1.0, z, product / before, p)
-            apply_stiffness(self._stencil, self._coefficients, p, q, _NOTHING, _NOTHING)
-            if not (curvature := np.vdot(p, q)) > 0:
-                break
-            combine(product / curvature, p, 1.0, u)
-            square = combine(-product / curvature, q, 1.0, r)
-            energy -= product**2 / curvature
-        raise Stalled("Conjugate gradients with the FFT preconditioner have not converged.")
+        spread = np.zeros((counts.prod(), *samples.shape[1:]))
+        spread[grid.voxels] = gather_all(self._comm, samples)
+        self._problem = VoxelProblem(counts, unit, patterns, spread, tolerance)
+        self._loads = unit.linear.shape[1]
 
     def _at_nodes(self, u: Floats) -> Floats:
         return u.reshape(len(u), -1)[:, self._nodes].T.ravel()
 
     def first_order(self) -> tuple[Floats, list[Floats]]:
         """``a0``, and the owned dofs of the correctors."""
-        comm, m = self._comm, len(self._linear)
-        mine, solutions = range(comm.rank, m, comm.size), np.zeros((m, *self._shape))
+        comm, m, problem = self._comm, self._loads, self._problem
+        mine, chi = range(comm.rank, m, comm.size), np.zeros((m, *problem.shape))
 
-        def solve(begin: int, _: int) -> Floats:
-            forces, energies = self._forces(np.zeros(self._shape), mine[begin])
-            return self._iterate(np.negative(forces, forces), energies[mine[begin]])
+        def solve(begin: int, _: int) -> None:
+            chi[mine[begin]] = problem.corrector(mine[begin])
 
         with collective(comm):
-            for u, k in zip(in_chunks(solve, len(mine), comm, "Cell problems", most=1), mine):
-                solutions[k] = u
+            for_chunks(solve, len(mine), comm, "Cell problems", most=1)
         for k in range(m):
-            comm.Bcast(solutions[k], root=k % comm.size)
-        # With the residual's share, the error of the energy is the square of the correctors'.
+            comm.Bcast(chi[k], root=k % comm.size)
         a0 = np.zeros((m, m))
         for k in mine:
-            forces, energies = self._forces(solutions[k], k)
-            a0[k] = energies + solutions.reshape(m, -1) @ forces.ravel()
-        a0 = reduce_all(comm, a0) * self._size / self._volume
-        return (a0 + a0.T) / 2, [self._length * self._at_nodes(u) for u in solutions]
+            a0[k] = problem.energies(chi, k)
+        a0 = reduce_all(comm, a0) / self._volume
+        return (a0 + a0.T) / 2, [self._length * self._at_nodes(u) for u in chi]
 
     def solve(self, load: Floats) -> Floats:
-        """The owned dofs of a periodic solution, for those of a load without a resultant."""
-        count, columns = int(np.prod(self._counts)), load.reshape(-1, self._shape[0]).T
-        r = reduce_all(self._comm, [np.bincount(self._nodes, c, count) + 0.0 for c in columns])
-        r /= self._size * self._length ** (self._d - 2)
+        """The owned dofs of a scalar solution, for those of a load without a resultant."""
+        forces = np.bincount(self._nodes, load, math.prod(self._problem.shape)) + 0.0
+        forces = reduce_all(self._comm, forces) / self._length ** (self._d - 2)
         with collective(self._comm), one_blas_thread():
-            u = self._iterate(r.reshape(self._shape), 0.0)
+            u = self._problem.solve(forces)
         return self._at_nodes(u)
-
-
-def _green(matrix: Floats, counts: Ints) -> Floats:
-    """By row, column and mode of a real FFT: the inverse of a grid whose voxels have one matrix."""
-    corners = lattice([2] * len(counts))
-    components = len(matrix) // len(corners)
-    blocks = matrix.reshape(len(corners), components, len(corners), components)
-    impulse = np.zeros((components, components, *counts[::-1]))
-    for i, j in np.ndindex(len(corners), len(corners)):
-        impulse[:, :, *((corners[i] - corners[j]) % counts)[::-1]] += blocks[i, :, j]
-    # A voxel is symmetric about its centre, so the symbol is real.
-    symbol = scipy.fft.rfftn(impulse, axes=range(2, impulse.ndim)).real
-    symbol = symbol.reshape(components, components, -1).transpose(2, 0, 1)
-    green = np.zeros(symbol.shape)
-    green[1:] = np.linalg.inv(symbol[1:])
-    return np.ascontiguousarray(green.transpose(1, 2, 0))
