@@ -7,13 +7,14 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks
 from dolfinx_multiscale.common.arrays import Bools
 from dolfinx_multiscale.common.parallel import collective
-from dolfinx_multiscale.model.fields import freeze, positive_degree, quadrature_points
+from dolfinx_multiscale.model.fields import positive_degree, quadrature_points
 
 _TERMS = {"interior_facet": "an interior-facet term (dS)", "vertex": "a vertex term (dP)"}
 
@@ -109,20 +110,20 @@ def _check_form(name: str, form: ufl.Form) -> None:
                 )
 
 
-def own_copy(form: ufl.Form, V: fem.FunctionSpace) -> ufl.Form:
-    """A form with its own data, and with no quadrature rule that has a negative weight."""
+def with_positive_rules(form: ufl.Form, mesh: Mesh) -> ufl.Form:
+    """A form with no quadrature rule that has a negative weight."""
     integrals = []
-    for integral in ufl.algorithms.expand_derivatives(freeze(form, V.mesh)).integrals():
+    for integral in ufl.algorithms.expand_derivatives(form).integrals():
         metadata = integral.metadata()
         default = metadata.get("quadrature_rule", "default") == "default"
         # Of Basix's default rules, only some on tetrahedra have such weights.
-        risky = V.mesh.basix_cell() == basix.CellType.tetrahedron and default
+        risky = mesh.basix_cell() == basix.CellType.tetrahedron and default
         if risky and integral.integral_type() == "cell" and not quadrature_points(integral):
             degree = metadata.get("quadrature_degree", -1)
             if degree < 0:
                 degree = ufl.algorithms.estimate_total_polynomial_degree(integral.integrand())
-                degree += 3 * (V.mesh.geometry.cmaps[0].degree - 1)
-            safe = positive_degree(V.mesh.basix_cell(), degree)
+                degree += 3 * (mesh.geometry.cmaps[0].degree - 1)
+            safe = positive_degree(mesh.basix_cell(), degree)
             integral = integral.reconstruct(metadata=metadata | {"quadrature_degree": safe})
         integrals.append(integral)
     return ufl.Form(integrals)

@@ -6,10 +6,11 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_multiscale.common import checks
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.geometry import bounding_box
 from dolfinx_multiscale.common.options import Options
-from dolfinx_multiscale.common.parallel import petsc_comm
+from dolfinx_multiscale.common.parallel import petsc_comm, reduce_all
 from dolfinx_multiscale.common.work import one_blas_thread
 from dolfinx_multiscale.space import matrices
 from dolfinx_multiscale.space.core import Core
@@ -20,23 +21,30 @@ from dolfinx_multiscale.space.space import Space, core_of
 def eigenmodes(space: Space, n: int) -> tuple[Floats, list[fem.Function]]:
     """The ``n`` lowest solutions of ``-div(a grad u) = lambda density u``. Collective.
 
-    Damping is left out.
+    Damping is left out. The constants or rigid motions of whatever is not held come first, with
+    the eigenvalue 0.
 
     Returns:
         The eigenvalues ``lambda``, which are squares of angular frequencies, in ascending order;
         and their modes, orthonormal in the mass matrix.
     """
     core = core_of(space)
+    agree(core.problem.comm, n=n)
     if checks.integer("n", n, 1) > space.dim:
         raise ValueError(f"n must be at most the space's dim = {space.dim}, but is {n}.")
     comm = petsc_comm(space.function_space.mesh.comm)
     with one_blas_thread():
-        if space.dim <= max(500, 4 * n):
+        still, weights = _motions(core, n)
+        count, values, vectors = still.shape[1], np.zeros(0), still[:, :0]
+        if count < n and space.dim <= max(500, 4 * n):
             pencil = [matrices.all_rows(comm, m).toarray() for m in (space.stiffness, space.mass)]
             values, vectors = scipy.linalg.eigh(*pencil)
-            values, vectors = values[:n], vectors[slice(*space.mass.getOwnershipRange()), :n]
-        else:
-            values, vectors = _shift_and_invert(core, n)
+            values, vectors = values[count:n], vectors[slice(*space.mass.getOwnershipRange())]
+            vectors = vectors[:, count:n]
+        elif count < n:
+            values, vectors = _shift_and_invert(core, n - count, still)
+        vectors = np.hstack([still, vectors - still @ reduce_all(comm, weights.T @ vectors)])
+        values = np.concatenate([np.zeros(count), values])
         modes = []
         for i, x in enumerate(np.ascontiguousarray(vectors.T)):
             norm = np.sqrt(comm.allreduce(x @ matrices.apply(space.mass, x, np.empty(len(x)))))
@@ -46,18 +54,29 @@ def eigenmodes(space: Space, n: int) -> tuple[Floats, list[fem.Function]]:
     return values, modes
 
 
+def _motions(core: Core, most: int) -> tuple[Floats, Floats]:
+    """The owned rows of the first modes without energy, and of the mass matrix times them."""
+    if not core.motions.counts.any():
+        none = np.zeros((core.mass.getLocalSize()[0], 0))
+        return none, none
+    owned, kernel = core.algebra.owned, core.kernel
+    return owned(kernel.columns[:, :most].toarray()), owned(kernel.weights[:, :most].toarray())
+
+
 def _fix_signs(space: Space, modes: list[fem.Function]) -> None:
     """Make a lopsided moment of each mode positive, so that signs agree on any ranks."""
     V = space.function_space
     lower, upper = bounding_box(V.mesh)
     x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : len(lower)]
     weight = np.exp((x - lower) / (upper - lower) @ np.sqrt([2.0, 3.0, 5.0])[: len(lower)])
+    weight = (weight[:, None] ** (1 + np.sqrt(0.1 * np.arange(V.dofmap.bs)))).ravel()
     for mode in modes:
         if V.mesh.comm.allreduce(weight @ mode.x.array[: len(weight)]) < 0:
             mode.x.array[:] *= -1
 
 
-def _shift_and_invert(core: Core, n: int) -> tuple[Floats, Floats]:
+def _shift_and_invert(core: Core, n: int, still: Floats) -> tuple[Floats, Floats]:
+    """The ``n`` lowest eigenpairs beside the modes ``still``."""
     try:
         from slepc4py import SLEPc
     except ImportError as error:
@@ -68,11 +87,13 @@ def _shift_and_invert(core: Core, n: int) -> tuple[Floats, Floats]:
         sizes.append(matrix.getDiagonal().sum() / core.dim)
         pencil.append(matrix.copy())
         pencil[-1].scale(1 / sizes[-1])
-    # Where constants have no stiffness, a shift makes the first matrix definite.
-    shift = core.dim**-2.0 if core.problem.floating else 0.0
+    # Where some functions have no stiffness, a shift makes the first matrix definite.
+    shift = core.dim**-2.0 if core.problem.floating or core.motions.counts.any() else 0.0
     pencil[0].axpy(shift, pencil[1])
     ksp = ready_ksp(pencil[0], Options())
-    found: list[PETSc.Vec] = []
+    found: list[PETSc.Vec] = [core.mass.createVecRight() for _ in still.T]
+    for vector, column in zip(found, still.T):
+        vector.array_w[:] = column
 
     def search(count: int) -> Floats:
         """The ``count`` lowest eigenvalues whose modes are not among those found; adds these."""
@@ -105,7 +126,7 @@ def _shift_and_invert(core: Core, n: int) -> tuple[Floats, Floats]:
     while (more := search(1 + n // 8)).min() < np.sort(values)[n - 1] * (1 - 1e-10):
         values = np.append(values, more)
     lowest = np.argsort(values, kind="stable")[:n]
-    vectors = np.column_stack([found[i].array_r for i in lowest])
+    vectors = np.column_stack([found[still.shape[1] + i].array_r for i in lowest])
     for item in (ksp, *pencil, *found):
         item.destroy()
     return (values[lowest] - shift) * sizes[0] / sizes[1], vectors

@@ -5,53 +5,85 @@ from collections.abc import Callable, Sequence
 from typing import Any, overload
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks, geometry
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.options import Options
+from dolfinx_multiscale.common.parallel import collective
 from dolfinx_multiscale.common.work import progress
-from dolfinx_multiscale.model.equations import SCALAR
-from dolfinx_multiscale.model.fields import Field, Quadrature, interpolate
+from dolfinx_multiscale.mesh.nearby import Nearby
+from dolfinx_multiscale.model import forms
+from dolfinx_multiscale.model.elasticity import Elasticity
+from dolfinx_multiscale.model.equations import coefficient_of, equation_of
+from dolfinx_multiscale.model.fields import Field, Quadrature, interpolate, is_callable, joined
+from dolfinx_multiscale.model.forms import Forms
+from dolfinx_multiscale.model.values import check_shape, describe
 from dolfinx_multiscale.solve.wave import wave_steps
+from dolfinx_multiscale.space.problem import Problem
 from dolfinx_multiscale.space.space import Space, core_of
 
 _NORMS = ("l2", "h1", "energy")
+
+
+type _Square = Callable[[Expr], ufl.Form]
+
+
+def _energy(a: Field | Elasticity | Forms | Problem | None, rule: Quadrature, u: Expr) -> _Square:
+    """The square of the energy norm, for functions of the shape of ``u`` on the rule's mesh."""
+    if a is None:
+        raise ValueError("The energy norm needs the coefficient: give a=.")
+    if isinstance(a, Problem):
+        if a.a is None:
+            return lambda w: a.stiffness(w, w)
+        return lambda w: a.equation.energy(a.a, w, w) * a.load_rule().dx
+    equation = equation_of(a)
+    if (shape := equation.shape(rule.mesh.geometry.dim)) != u.ufl_shape:
+        raise ValueError(
+            f"a states an equation for {describe(shape)}, but u is {describe(u.ufl_shape)}. Give "
+            "the a that the space was built with."
+        )
+    if isinstance(a, Forms):
+        if forms.space_of(a).mesh is not rule.mesh:
+            raise ValueError("The Forms must be on the mesh of the reference, but are on another.")
+        return lambda w: forms.with_positive_rules(forms.applied(a.stiffness, w, w), rule.mesh)
+    weight = coefficient_of(rule, a)
+    return lambda w: equation.energy(weight, w, w) * rule.dx
 
 
 class _Comparison:
     """The forms that compare a Function with a reference, compiled once."""
 
     def __init__(
-        self, u: fem.Function, reference: Field, norm: str, a: Field | None, rule: Quadrature | None
+        self, u: fem.Function, reference: Field, norm: str, a: Field | Elasticity | Forms | Problem | None
     ) -> None:
         norm = checks.choice("norm", norm.lower() if isinstance(norm, str) else norm, _NORMS)
         self._transfer: Callable[[], None] = lambda: None
-        degree = u.function_space.ufl_element().embedded_superdegree
+        degree, shape = u.function_space.ufl_element().embedded_superdegree, u.ufl_shape
         if isinstance(reference, fem.Function):
             V = reference.function_space
-            degree = max(degree, V.ufl_element().embedded_superdegree)
-            if V.mesh is not u.function_space.mesh:
-                target = fem.functionspace(V.mesh, ("Lagrange", max(degree, 1)))
+            check_shape("reference", reference.ufl_shape, 0, False, shape)
+            mesh, degree = V.mesh, max(degree, V.ufl_element().embedded_superdegree)
+            if mesh is not u.function_space.mesh:
+                target = fem.functionspace(mesh, ("Lagrange", max(degree, 1), shape or None))
                 u, self._transfer = _moved(u, target)
-            mesh = V.mesh
         else:
             mesh, degree = u.function_space.mesh, degree + 2
-            if callable(reference) and not isinstance(reference, Expr):
-                V = fem.functionspace(mesh, ("Lagrange", degree))
+            if is_callable(joined(reference)):
+                V = fem.functionspace(mesh, ("Lagrange", degree, shape or None))
                 reference = interpolate("reference", reference, V, Options())
-        rule = rule or Quadrature(mesh, degree, Options())
-        exact = rule.field("reference", reference)
-        if norm == "energy" and a is None:
-            raise ValueError("The energy norm needs the coefficient: give a=.")
-        weight = rule.coefficient("a", a, matrix=True) if norm == "energy" else 1.0
+        rule = Quadrature(mesh, degree, Options())
+        exact = rule.field("reference", reference, shape=shape)
 
-        def square(w: Expr) -> fem.Form:
-            integrand = w * w if norm == "l2" else SCALAR.energy(weight, w, w)
-            return fem.form(integrand * rule.dx)
+        def plain(w: Expr) -> ufl.Form:
+            w = w if norm == "l2" else ufl.grad(w)
+            return ufl.inner(w, w) * rule.dx
 
+        square = _energy(a, rule, u) if norm == "energy" else plain
         # The zero keeps the form from being empty for a constant reference.
-        self._forms = square(u - exact), square(exact + fem.Constant(mesh, 0.0) * u)
+        self._forms = [fem.form(square(w)) for w in (u - exact, exact + fem.Constant(mesh, 0.0) * u)]
         self._comm = mesh.comm
 
     def _norm(self, form: fem.Form) -> float:
@@ -71,18 +103,19 @@ def _moved(u: fem.Function, V: fem.FunctionSpace) -> tuple[fem.Function, Callabl
         np.array(geometry.bounding_box(u.function_space.mesh)),
         geometry.bounding_box(V.mesh),
     )
-    slack = 100 * geometry.tolerance(*there)
     if here.shape != np.shape(there) or np.abs(here - there).max() > 0.05 * np.ptp(there, 0).max():
         raise ValueError(
             f"u and reference must cover one domain, but their meshes have the bounding boxes "
             f"{here.tolist()} and {np.array(there).tolist()}."
         )
     moved = fem.Function(V)
-    cells = np.arange(geometry.cell_count(V.mesh, ghosts=True), dtype=np.int32)
-    data = fem.create_interpolation_data(V, u.function_space, cells, padding=slack)
+    x = geometry.node_points(V)[: V.dofmap.index_map.size_local]
+    nearby = Nearby("u", u, x)
+    with collective(V.mesh.comm):
+        values = nearby.follower(x, "The mesh of the reference")
 
     def transfer() -> None:
-        moved.interpolate_nonmatching(u, cells, data)
+        moved.x.array[: len(x) * V.dofmap.bs] = values().ravel()
         moved.x.scatter_forward()
 
     return moved, transfer
@@ -99,22 +132,28 @@ def error_norm(
     reference: Field,
     norm: str = "l2",
     *,
-    a: Field | None = None,
+    a: Field | Elasticity | Forms | None = None,
     relative: bool = False,
 ) -> float:
     """The norm of ``u - reference``. Collective.
 
     Args:
         u: A solution.
-        reference: Any scalar field. If it is a Function on another mesh, ``u`` is interpolated
-            onto that mesh, which should be the finer one.
+        reference: Any field of its shape. If it is a Function on another mesh, ``u`` is
+            interpolated onto that mesh, which should be the finer one.
         norm: ``"l2"``; ``"h1"`` for the L2 norm of the gradient; or ``"energy"`` for the root of
-            the integral of ``a grad e . grad e``.
-        a: The coefficient, for the energy norm.
+            the stiffness form, such as the integral of ``a grad e . grad e``.
+        a: The coefficient, :class:`Elasticity` or :class:`Forms`, for the energy norm.
         relative: Divide by the norm of the reference.
     """
     checks.instance("u", u, fem.Function, "a fem.Function")
-    comparison = _Comparison(u, reference, norm, a, None)
+    agree(u.function_space.mesh.comm, norm=norm, relative=relative)
+    if u is reference and getattr(u, "reused", False):
+        raise ValueError(
+            "u and reference are one Function, which wave_steps overwrites for each state. Keep a "
+            "frame with state.copy()."
+        )
+    comparison = _Comparison(u, reference, norm, a)
     return _ratio(comparison.error(), comparison.size()) if relative else comparison.error()
 
 
@@ -139,19 +178,20 @@ def wave_error(
         every: Compare at every so many steps.
         run: The arguments of :func:`wave_steps`, for all spaces.
     """
+    agree(core_of(reference).problem.comm, norm=norm, every=every)
     every = checks.integer("every", every, 1)
     spaces = list(space) if isinstance(space, Sequence) else [space]
     runs = [wave_steps(s, **run) for s in (reference, *spaces)]
     problem, errors, size = core_of(reference).problem, np.zeros(len(spaces)), 0.0
-    rule = problem.load_rule() if str(norm).lower() == "energy" else None
+    steps = math.ceil((run["t_end"] - run.get("t_start", 0.0)) / run["dt"])
     comparisons: list[_Comparison] = []
-    with progress(problem.comm, "Time steps", math.ceil(run["t_end"] / run["dt"])) as bar:
+    with progress(problem.comm, "Time steps", steps) as bar:
         for step, states in enumerate(zip(*runs)):
             bar.update()
             if step % every == 0 and spaces:
                 exact, *others = [state.u for state in states]
                 comparisons = comparisons or [
-                    _Comparison(u, exact, norm, problem.a, rule) for u in others
+                    _Comparison(u, exact, norm, problem) for u in others
                 ]
                 errors = np.maximum(errors, [comparison.error() for comparison in comparisons])
                 size = max(size, comparisons[0].size())

@@ -1,9 +1,11 @@
 """The inside of a space, which the solvers work with."""
 
+import functools
 from typing import Any, Protocol
 
 import numpy as np
 import numpy.typing as npt
+import scipy.linalg
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
@@ -15,8 +17,10 @@ from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Floats, Ints
 from dolfinx_multiscale.mesh.points import point_weights
 from dolfinx_multiscale.model.fields import Field, interpolate
-from dolfinx_multiscale.space.algebra import Algebra, choose_algebra, solve_stiffness
+from dolfinx_multiscale.space.algebra import Algebra, choose_algebra
+from dolfinx_multiscale.space.motions import Motions, action, find_motions, null_space
 from dolfinx_multiscale.space.problem import Problem
+from dolfinx_multiscale.space.steady import Kernel, solve_stiffness, unpacked, whitening
 
 
 class Basis(Protocol):
@@ -68,6 +72,11 @@ class Core:
         self.stiffness, self.mass, self.damping, self.gram = stiffness, mass, damping, gram
         self.built_damping = None if damping is None else damping.copy()
         self._cached: tuple[Any, Algebra] | None = None
+        self._kernel: tuple[Algebra, Kernel] | None = None
+        self._built_traces = self._traces()
+
+    def _traces(self) -> Floats:
+        return np.array([matrix.getDiagonal().sum() for matrix in (self.stiffness, self.mass)])
 
     @property
     def algebra(self) -> Algebra:
@@ -152,15 +161,57 @@ class Core:
         return algebra.held(plain.owned(plain.mass_solver(plain.held(load))))
 
     def elliptic(self, load: ufl.Form, like: Expr) -> Floats:
-        """The steady column for a load. If a constant is left free, it has the mean of ``like``."""
-        algebra, constant = self.algebra, self.constant()
-        x = solve_stiffness(algebra, algebra.held(self.load(load)), constant)
-        if constant is not None:
+        """The steady column for a load. What has no energy, it takes from ``like``."""
+        algebra, kernel = self.algebra, self.kernel
+        x = solve_stiffness(algebra, algebra.held(self.load(load)), kernel)
+        if kernel.size:
             form = self.problem.mass(like, ufl.TestFunction(self.problem.V))
-            moment = algebra.dot(constant, algebra.held(self.load(form)))
-            x += constant * moment / algebra.dot(constant, algebra.product("mass", constant))
+            x += kernel.columns @ algebra.total(kernel.columns.T @ algebra.held(self.load(form)))
         return x
 
-    def constant(self) -> Floats | None:
-        """The column of the function 1, if no boundary holds the solution."""
-        return self.project("1", 1.0, "l2") if self.problem.floating else None
+    @functools.cached_property
+    def motions(self) -> Motions:
+        """The fine functions without energy."""
+        return find_motions(self.problem)
+
+    @property
+    def kernel(self) -> Kernel:
+        """The constants or rigid motions that the space holds, orthonormal in the mass."""
+        algebra = self.algebra
+        if self._kernel is None or self._kernel[0] is not algebra:
+            none = sp.csr_array((len(algebra.rows), 0))
+            kernel = Kernel(none, none, self.motions.centres[:0])
+            if self.motions.counts.any():
+                stiffer, heavier = self._traces() / self._built_traces
+                kernel = self._nodal(algebra) if self.basis.nodal else self._held(algebra, heavier)
+                if kernel.size and stiffer != 1:
+                    kernel = kernel.unresisted(algebra)
+            self._kernel = algebra, kernel.orthonormal(algebra) if kernel.size else kernel
+        return self._kernel[1]
+
+    def _nodal(self, algebra: Algebra) -> Kernel:
+        """The motions by their nodal values."""
+        motions = self.motions
+        fine = [np.ones(len(motions.group)), motions.group, *motions.values.T]
+        sums = [self.basis.restrict(np.array(column, float)) for column in fine]
+        means = algebra.held(np.column_stack(sums[1:]) / sums[0][:, None])
+        group, values = means[:, 0].round().astype(np.int64), np.ascontiguousarray(means[:, 1:])
+        both = (unpacked(x, group, motions) for x in (values, algebra.product("mass", values)))
+        return Kernel(next(both), next(both), np.repeat(motions.centres, motions.counts, axis=0))
+
+    def _held(self, algebra: Algebra, heavier: float) -> Kernel:
+        """The combinations of motions that lose nothing in their L2 projection."""
+        motions, problem = self.motions, self.problem
+        loads = action(problem, problem.mass, motions.values)
+        blocks = zip(motions.products(problem.comm, loads), motions.counts)
+        whole = scipy.linalg.block_diag(*(gram[:n, :n] for gram, n in blocks))
+        columns = (c.toarray()[0] for c in sp.csr_matrix(unpacked(loads, motions.group, motions).T))
+        moments = algebra.held(np.column_stack([self.basis.restrict(c) for c in columns]))
+        x = algebra.mass_solver(heavier * moments)
+        centres = np.repeat(motions.centres, motions.counts, axis=0)
+        kernel = Kernel(sp.csr_array(x), sp.csr_array(heavier * moments), centres)
+        lost = whole - algebra.total(x.T @ moments)
+        if (np.abs(lost.diagonal()) <= 1e-8 * whole.diagonal()).all():
+            return kernel
+        unit = whitening(whole)
+        return kernel.combined(unit @ null_space(unit.T @ lost @ unit, 1e-8))
