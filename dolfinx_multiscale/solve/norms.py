@@ -57,7 +57,11 @@ class _Comparison:
     """The forms that compare a Function with a reference, compiled once."""
 
     def __init__(
-        self, u: fem.Function, reference: Field, norm: str, a: Field | Elasticity | Forms | Problem | None
+        self,
+        u: fem.Function,
+        reference: Field,
+        norm: str,
+        a: Field | Elasticity | Forms | Problem | None,
     ) -> None:
         norm = checks.choice("norm", norm.lower() if isinstance(norm, str) else norm, _NORMS)
         self._transfer: Callable[[], None] = lambda: None
@@ -83,7 +87,9 @@ class _Comparison:
 
         square = _energy(a, rule, u) if norm == "energy" else plain
         # The zero keeps the form from being empty for a constant reference.
-        self._forms = [fem.form(square(w)) for w in (u - exact, exact + fem.Constant(mesh, 0.0) * u)]
+        self._forms = [
+            fem.form(square(w)) for w in (u - exact, exact + fem.Constant(mesh, 0.0) * u)
+        ]
         self._comm = mesh.comm
 
     def _norm(self, form: fem.Form) -> float:
@@ -190,9 +196,7 @@ def wave_error(
             bar.update()
             if step % every == 0 and spaces:
                 exact, *others = [state.u for state in states]
-                comparisons = comparisons or [
-                    _Comparison(u, exact, norm, problem) for u in others
-                ]
+                comparisons = comparisons or [_Comparison(u, exact, norm, problem) for u in others]
                 errors = np.maximum(errors, [comparison.error() for comparison in comparisons])
                 size = max(size, comparisons[0].size())
     ratios = [_ratio(float(error), size) for error in errors]

@@ -2,19 +2,27 @@
 
 from dolfinx import fem
 
+from dolfinx_multiscale.common import checks
+from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.parallel import petsc_comm
 from dolfinx_multiscale.common.work import one_blas_thread
 from dolfinx_multiscale.model.sources import AnySource
 from dolfinx_multiscale.solve.loads import Loads
-from dolfinx_multiscale.space.algebra import solve_stiffness
+from dolfinx_multiscale.space.core import Core
 from dolfinx_multiscale.space.space import Space, core_of
+from dolfinx_multiscale.space.steady import solve_stiffness
+
+
+class UnbalancedError(ValueError, RuntimeError):
+    """A bad source, which is also a solve that cannot succeed: callers may catch either."""
 
 
 def solve_static(space: Space, source: AnySource) -> fem.Function:
     """Solve ``-div(a grad u) = F``. Collective.
 
-    With no Dirichlet boundary the source must have zero integral, and the solution with zero
-    mean, weighted by the density, is returned.
+    On each part of the mesh that no Dirichlet boundary holds, the source must have zero integral,
+    and in elasticity zero torque. The solution then has no share, in the mass form, of that part's
+    constant or rigid motions.
 
     Args:
         space: Any space.
@@ -23,17 +31,29 @@ def solve_static(space: Space, source: AnySource) -> fem.Function:
     core = core_of(space)
     petsc_comm(space.function_space.mesh.comm)
     with one_blas_thread():
-        algebra = core.algebra
         loads = Loads(core, [source])
         load = loads.at(0.0)
-        constant = core.constant()
-        if constant is not None:
-            integral = algebra.dot(constant, load)
-            # Quadrature leaves a source of zero integral a small remainder.
-            if abs(integral) > 1e-3 * algebra.dot(abs(constant), abs(load)):
-                raise ValueError(
-                    f"source has the integral {integral:.6g}, and with no Dirichlet boundary there "
-                    "is a steady state only for 0. Give Boundary(dirichlet=...), or balance it."
-                )
-        x = solve_stiffness(algebra, load, constant)
+        _check_balance(core, load)
+        x = solve_stiffness(core.algebra, load, core.kernel)
         return loads.fill(fem.Function(space.function_space, name="u"), x, 0.0)
+
+
+def _check_balance(core: Core, load: Floats) -> None:
+    algebra, kernel = core.algebra, core.kernel
+    if not kernel.size:
+        return
+    sizes = abs(kernel.columns)
+    net, gross = (
+        algebra.total(z.T @ f)[:, 0] for z, f in ((kernel.columns, load), (sizes, abs(load)))
+    )
+    noise = np.sqrt(algebra.total((sizes**2).sum(axis=0)) * algebra.dot(load, load))
+    # Quadrature leaves a balanced source a small remainder.
+    if (bad := np.abs(net) > 1e-3 * gross + 1e-10 * noise).any():
+        k, vector = bad.argmax(), bool(core.problem.shape)
+        raise UnbalancedError(
+            f"source has a net {'force or torque' if vector else 'integral'}, "
+            f"{abs(net[k]) / gross[k]:.3g} of its size, on the part of the mesh around "
+            f"x = {checks.position(kernel.centres[k])}. With no Dirichlet boundary against that, "
+            "there is a steady state only for 0. Give Boundary(dirichlet=...), or balance it."
+        )
+>>>>>>> c168d61 (Check the balance of a steady source on each loose body)

@@ -90,7 +90,9 @@ def find_motions(problem: Problem) -> Motions:
     scales = _by_group(comm, motions.group, len(motions.counts), rough, forces[:, :1])[:, 0, 0]
     kept = [
         null_space(energy[:count, :count], 2e-15 * scale)
-        for energy, count, scale in zip(motions.products(comm, forces[:, 1:]), motions.counts, scales)
+        for energy, count, scale in zip(
+            motions.products(comm, forces[:, 1:]), motions.counts, scales
+        )
     ]
     values = _combined(motions.values, kept, motions.group)
     return motions._replace(values=values, counts=np.array([k.shape[1] for k in kept]))
@@ -115,7 +117,9 @@ def _touching(problem: Problem, body: Ints, count: int) -> tuple[Ints, Ints, Int
     some[nodes] = body[:, None]
     cells, corners = np.nonzero(some[nodes] != body[:, None])
     node = np.concatenate([np.flatnonzero(some >= 0), nodes[cells, corners]]).astype(np.int32)
-    route, owned = Route.to_owners(problem.comm, index_map.local_to_global(node), index_map.size_local)
+    route, owned = Route.to_owners(
+        problem.comm, index_map.local_to_global(node), index_map.size_local
+    )
     theirs = route.forward(np.concatenate([some[some >= 0], body[cells]]))
     home = np.full(index_map.size_local, count)
     np.minimum.at(home, owned, theirs)

@@ -205,7 +205,10 @@ class FormsProblem(Problem):
         self.a = self.density = None
         self.quadrature = self.load_rule()
         self.dx = self.quadrature.dx
-        self._forms = {name: forms.with_positive_rules(freeze(form, V.mesh), V.mesh) for name, form in forms.named(a).items()}
+        self._forms = {
+            name: forms.with_positive_rules(freeze(form, V.mesh), V.mesh)
+            for name, form in forms.named(a).items()
+        }
         for name, form in self._forms.items():
             agree(self.comm, **{name: [integral.integrand() for integral in form.integrals()]})
 
