@@ -82,7 +82,7 @@ class Nearby:
         return located.pull_back_curved(self._mesh, self._nodes[cells], points)
 
     def _least_outside(self, points: Floats) -> Ints:
-        """For each point the cell that holds it, or else that of the near ones which nearly does."""
+        """For each point the cell that holds it, or else the near one that most nearly does."""
         points, d = points + self._nudge, points.shape[1]
         cells = located.locate(self._x, self._cells, points)[0].clip(0)
         lost = np.flatnonzero(~(self._pull_back(cells, points)[1] <= located.REFERENCE_TOLERANCE))

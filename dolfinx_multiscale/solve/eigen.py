@@ -35,7 +35,8 @@ def eigenmodes(space: Space, n: int) -> tuple[Floats, list[fem.Function]]:
     comm = petsc_comm(space.function_space.mesh.comm)
     with one_blas_thread():
         still, weights = _motions(core, n)
-        count, values, vectors = still.shape[1], np.zeros(0), still[:, :0]
+        count, vectors = still.shape[1], still[:, :0]
+        values: Floats = np.zeros(0)
         if count < n and space.dim <= max(500, 4 * n):
             pencil = [matrices.all_rows(comm, m).toarray() for m in (space.stiffness, space.mass)]
             values, vectors = scipy.linalg.eigh(*pencil)

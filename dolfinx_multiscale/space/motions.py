@@ -5,7 +5,7 @@ that vanish on fixed dofs, agree where bodies touch and between periodic images,
 stiffness form gives no energy. Bodies that constrain each other are a *group*.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -85,7 +85,7 @@ def find_motions(problem: Problem) -> Motions:
     if not motions.counts.any():
         return motions
     # A rough function shows how much energy is mere rounding.
-    rough = np.random.default_rng(comm.rank).choice([-1.0, 1.0], (len(motions.group), 1))
+    rough = np.sign(np.random.default_rng(comm.rank).standard_normal((len(motions.group), 1)))
     forces = action(problem, problem.stiffness, np.hstack([rough, motions.values]))
     scales = _by_group(comm, motions.group, len(motions.counts), rough, forces[:, :1])[:, 0, 0]
     kept = [
@@ -98,7 +98,7 @@ def find_motions(problem: Problem) -> Motions:
     return motions._replace(values=values, counts=np.array([k.shape[1] for k in kept]))
 
 
-def _combined(values: Floats, factors: list[Floats], which: Ints) -> Floats:
+def _combined(values: Floats, factors: Sequence[Floats], which: Ints) -> Floats:
     """Each row of ``values`` times its own one of some matrices, which are padded with zeros."""
     padded = np.zeros((values.shape[1], len(factors), max(f.shape[1] for f in factors)))
     for k, factor in enumerate(factors):

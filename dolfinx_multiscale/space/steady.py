@@ -73,10 +73,10 @@ def solve_stiffness(algebra: Algebra, rhs: Floats, kernel: Kernel) -> Floats:
         return load - kernel.weights @ algebra.total(kernel.columns.T @ load)
 
     if kernel.size:
-        # A slightly shifted matrix can be factorized; conjugate gradients remove the shift's effect.
+        # A slightly shifted matrix can be factorized; conjugate gradients undo the shift.
         shifted = algebra.solver(stiffness=1.0, mass=1e-10 * algebra.eigenvalue_scale)
         rhs = balanced(balanced(rhs))
-        x, direction, residual = np.zeros(rhs.shape), np.zeros(rhs.shape), rhs
+        x, direction, residual = np.zeros_like(rhs), np.zeros_like(rhs), rhs
         sizes = [np.inf]
         for _ in range(200):
             step = shifted(np.array(residual, order="C"))
