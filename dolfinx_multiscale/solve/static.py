@@ -56,4 +56,3 @@ def _check_balance(core: Core, load: Floats) -> None:
             f"x = {checks.position(kernel.centres[k])}. With no Dirichlet boundary against that, "
             "there is a steady state only for 0. Give Boundary(dirichlet=...), or balance it."
         )
->>>>>>> c168d61 (Check the balance of a steady source on each loose body)
