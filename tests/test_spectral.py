@@ -42,7 +42,7 @@ def check(mesh, a, count, tolerances=(1e-3,), zeros=0, on=None, **more):
         values = spectrum(space)[:count]
         errors = np.sqrt(values[zeros:] / exact[zeros:]) - 1
         # By the minimax principle none is lower, and a missing mode would shift all later ones.
-        assert -1e-6 < errors.min() and errors.max() <= tolerance
+        assert errors.min() > -1e-6 and errors.max() <= tolerance
         assert errors.max() <= 1.3 * space.error + 1e-7 and space.error <= tolerance
         assert np.abs(values[:zeros]).max(initial=0) < 1e-7 * values[zeros]
         assert tolerance != 1e-3 or count < 30 or space.dim <= 25 * count

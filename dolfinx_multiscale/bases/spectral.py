@@ -18,10 +18,10 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_multiscale.common import checks, geometry
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.work import one_blas_thread
 from dolfinx_multiscale.local import sizing
-from dolfinx_multiscale.local.elements import cell_matrices
 from dolfinx_multiscale.local.enrichment import Choice, Enrichment
 from dolfinx_multiscale.mesh.pair import MeshPair, partition_of
 from dolfinx_multiscale.mesh.partition import Partition
@@ -33,6 +33,7 @@ from dolfinx_multiscale.model.loss import Attenuation
 from dolfinx_multiscale.space.core import Core
 from dolfinx_multiscale.space.problem import Problem, pose
 from dolfinx_multiscale.space.space import Space
+from dolfinx_multiscale.space.tabulation import cell_matrices
 
 _LOG = logging.getLogger("dolfinx_multiscale")
 _ROUNDS = 12
@@ -59,7 +60,7 @@ class _Habits(NamedTuple):
 
 _HABITS = {
     1: _Habits(0.2, 4, 2, 4000, 2, 0.03),
-    2: _Habits(0.09, 4, 3, 2000, 2, 0.06),
+    2: _Habits(0.125, 4, 3, 2000, 2, 0.06),
     3: _Habits(0.04, 20, 4, 3500, 1, 2),
 }
 
@@ -125,11 +126,18 @@ def spectral_space(
     partition = partition_of(mesh) if isinstance(mesh, MeshPair) else None
     if partition is None:
         geometry.check_mesh("mesh", mesh)
+    fine = partition.mesh if partition else mesh
+    agree(fine.comm, frequency=frequency, tolerance=tolerance, degree=degree, max_memory=max_memory)
     frequency, degree = checks.positive("frequency", frequency), checks.integer("degree", degree, 1)
     if not 1e-8 <= (tolerance := checks.real("tolerance", tolerance)) <= 0.1:
         raise ValueError(f"tolerance must lie between 1e-8 and 0.1, but is {tolerance}.")
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
     problem = pose(partition or mesh, a, density, boundary, attenuation, options, degree)
+    if not problem.definite_by_cell:
+        raise ValueError(
+            "spectral_space needs forms that are semidefinite on each cell, but these are so only "
+            "as a sum, as with a negative boundary term. Use fem_space."
+        )
     with one_blas_thread():
         return build(problem, partition, frequency, tolerance, max_memory)
 
@@ -150,7 +158,7 @@ def build(
     slack = min(habits.slack * strict**1.5, habits.slack + strict - 1)
     habits = habits._replace(modes=habits.modes * strict, slack=slack)
     stiffness, mass = (
-        cell_matrices(problem, form(u, v)) for form in (problem.stiffness, problem.mass)
+        cell_matrices(form(u, v), problem.options) for form in (problem.stiffness, problem.mass)
     )
     weyl = sizing.Weyl(problem, stiffness, mass)
     sizing.check_carried(weyl, frequency)
@@ -192,7 +200,10 @@ def _on_boxes(
 ) -> Enrichment:
     """The work on boxes that hold a few modes each, and are not too large. Collective."""
     mesh, components = problem.mesh, problem.V.dofmap.bs
-    wanted = weyl.total(cutoff) / habits.modes / math.sqrt(components)
+    total, each = weyl.total(cutoff), habits.modes * math.sqrt(components)
+    # Larger cells need fewer unknowns in all, and up to some size they cost no more time.
+    each = float(np.clip(total * components * habits.nodes / 4 / weyl.dofs, each, 2 * each))
+    wanted = total / each
     # Small cells are fast, but not worth many more unknowns than the modes call for.
     modes = max(weyl.total(band) * habits.layers, 24) / components
     fewest = max(min(weyl.dofs / components / habits.nodes, modes), 1)
@@ -200,6 +211,6 @@ def _on_boxes(
         counts = sizing.boxes(mesh, max(wanted, fewest), problem.axes)
         work = work_on(Partition.boxes(mesh, counts))
         # Weyl's law also counts soft grains that are too small to ring; the cells' modes tell.
-        if work.ringing >= 0.4 * habits.modes * wanted or wanted < 1.5 * fewest:
+        if work.ringing >= 0.4 * each * wanted or wanted < 1.5 * fewest:
             return work
-        wanted = max(work.ringing / habits.modes, wanted / 8)
+        wanted = max(work.ringing / each, wanted / 8)

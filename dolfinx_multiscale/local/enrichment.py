@@ -85,7 +85,7 @@ class Enrichment:
         self._stars, elements = Stars(layout, self._nodes), layout.elements
         self._stiffness, self._mass = layout.to_cells(stiffness), layout.to_cells(mass)
         weight = self._mass
-        if (form := problem.damping(*problem.arguments())) is not None:
+        if (form := problem.absorption(*problem.arguments())) is not None:
             weight = element_matrices(problem, layout, form)
             weight /= _ABSORBING * np.sqrt(cutoff)
             weight += self._mass

@@ -10,6 +10,7 @@ from dolfinx import mesh as dmesh
 from dolfinx.mesh import Mesh
 
 from dolfinx_multiscale.common import checks, geometry
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.memory import require_memory
 from dolfinx_multiscale.common.parallel import collective, reduce_all
 from dolfinx_multiscale.mesh.coarse import CoarseMesh, Grid, volumes
@@ -84,6 +85,7 @@ class MeshPair:
                 two thirds of the machine's memory.
         """
         _check_straight("coarse", coarse)
+        agree(coarse.comm, factor=factor, max_memory=max_memory)
         factor = checks.integer("factor", factor, 2)
         children = factor**coarse.topology.dim
         total = coarse.topology.index_map(coarse.topology.dim).size_global * children
@@ -111,6 +113,7 @@ class MeshPair:
         """
         geometry.check_mesh("fine", fine)
         comm, d = fine.comm, fine.geometry.dim
+        agree(comm, cells=cells)
         counts = list(cells) if isinstance(cells, Sequence | np.ndarray) else [cells]
         if len(counts) != d:
             raise ValueError(f"cells must have {d} entries for a mesh in {d}D, but is {cells!r}.")
