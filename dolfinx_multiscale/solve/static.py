@@ -1,5 +1,6 @@
 """The steady problem."""
 
+import numpy as np
 from dolfinx import fem
 
 from dolfinx_multiscale.common import checks
