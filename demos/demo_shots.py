@@ -16,7 +16,6 @@ from matplotlib.figure import Figure
 from shared import parser, say, timed
 
 import dolfinx_multiscale as dms
-from dolfinx_multiscale.io.plot_traces import plot_traces
 
 
 def main(argv: list[str] | None = None) -> dict[str, float]:
@@ -57,7 +56,7 @@ def main(argv: list[str] | None = None) -> dict[str, float]:
     records = {"Fine": exact.traces, "LOD": traces[4]}
     records["10 times the difference"] = 10 * (traces[4] - exact.traces)
     shown = {"receivers": run["receivers"], "vector": False, "labels": list(records)}
-    plot_traces(list(records.values()), rock.dt, args.output / "shots.png", **shown)
+    dms.plot_traces(list(records.values()), rock.dt, args.output / "shots.png", **shown)
     if rock.pair.fine.comm.rank == 0:
         stride = 80 if args.small else 8
         frames = film.traces[::stride].reshape(-1, *x.shape)

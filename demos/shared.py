@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_multiscale.io import grids
+import dolfinx_multiscale as dms
 
 
 def parser(description: str) -> argparse.ArgumentParser:
@@ -37,7 +37,7 @@ def read_grid(path: Path, args: argparse.Namespace) -> np.ndarray:
     if path.suffix.lower() == ".npz":
         options["key"] = args.key or 0
     try:
-        grid = grids.read_grid(path, **options)
+        grid = dms.read_grid(path, **options)
     except (OSError, ValueError, TypeError, ImportError) as error:
         # The arguments that a message asks for are flags here.
         flags = {f"{name}=": f"--{name.replace('_', '-')} " for name in options}

@@ -103,3 +103,11 @@ def test_a_refusal_reaches_all_ranks_and_keeps_the_earlier_file(folder, change, 
         write_traces(path, **({"traces": SURVEY, "dt": 0.001} | change))
     WORLD.barrier()
     assert path.read_bytes() == before and list(folder.iterdir()) == [path]
+
+
+def test_traces_that_differ_between_ranks_are_refused(folder):
+    if WORLD.size == 1:
+        pytest.skip("needs several ranks")
+    for call in (write_traces, dms.plot_traces):
+        with pytest.raises(ValueError, match="traces must be the same on all ranks"):
+            call(path=folder / "a.csv", traces=SURVEY + WORLD.rank, dt=1.0)

@@ -11,6 +11,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks, geometry
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.extras import optional
 from dolfinx_multiscale.common.parallel import collective
 from dolfinx_multiscale.io.plot_axes import Frame
@@ -57,6 +58,8 @@ def plot(
     """
     fields: list[Any] = list(field) if isinstance(field, list | tuple) else [field]
     meshes, count = [mesh_of(entry) for entry in fields or [None]], len(fields)
+    comm = meshes[0].comm
+    agree(comm, field=count, path=path, component=component)
     if component is not None and not any(entry.ufl_shape for entry in fields):
         raise ValueError("component is for vectors and matrices, but every field is a scalar.")
     scalars, names = zip(*map(scalar_of, fields, _each("component", component, count)))
@@ -64,7 +67,6 @@ def plot(
     logs = _each("log_scale", log_scale, count)
     limits = _each("clim", [clim] * count if clim is None or np.isscalar(clim[0]) else clim, count)
     columns = None if columns is None else checks.integer("columns", columns, 1)
-    comm = meshes[0].comm
     with collective(comm):
         pyvista = _import_pyvista() if comm.rank == 0 else None
     window = pyvista is not None and has_screen() and not pyvista.OFF_SCREEN

@@ -11,6 +11,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_multiscale.common import checks
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.extras import optional
 from dolfinx_multiscale.common.parallel import collective
@@ -34,7 +35,7 @@ def plot_traces(
     t_start: float = 0.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Path | None:
-    """Show traces in a window, or save their picture. Collective; rank 0 draws its traces.
+    """Show traces in a window, or save their picture. Collective; rank 0 draws.
 
     Up to 8 receivers get a graph each, with the shots on top of each other. More make a record
     for each shot, all on one grey scale that clips the strongest 1% of the samples.
@@ -55,6 +56,7 @@ def plot_traces(
     Returns:
         The path of the picture, or ``None`` if a window was shown.
     """
+    agree(comm, path=path, traces=traces, dt=dt, receivers=receivers)
     if path is None and not comm.bcast(has_screen() or in_notebook()):
         path = "traces.png"
     with collective(comm):

@@ -12,6 +12,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_multiscale.common import checks
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.extras import optional
 from dolfinx_multiscale.common.parallel import collective
@@ -80,7 +81,7 @@ def write_traces(
     t_start: float = 0.0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Path:
-    """Write traces as SEG-Y or CSV, whole or not at all. Collective; rank 0 writes its traces.
+    """Write traces as SEG-Y or CSV, whole or not at all. Collective; rank 0 writes.
 
     Traces are ordered by shot, then receiver, then component. CSV has a column of times and one for
     each trace, with all digits. SEG-Y has single precision, and takes times as seconds. In its
@@ -101,6 +102,7 @@ def write_traces(
     Returns:
         The path.
     """
+    agree(comm, path=path, traces=traces, dt=dt, receivers=receivers, sources=sources)
     with collective(comm):
         checks.instance("path", path, str | os.PathLike, "a path")  # type: ignore[arg-type]
         target = Path(path).expanduser()
