@@ -32,6 +32,7 @@ from dolfinx_multiscale.model.sides import sides
 from dolfinx_multiscale.model.signals import ricker, sampled, tone_burst
 from dolfinx_multiscale.model.sources import BoundaryValue, PointSource, Source, SpaceTimeSource
 from dolfinx_multiscale.solve.eigen import eigenmodes
+from dolfinx_multiscale.solve.estimate import estimate_error
 from dolfinx_multiscale.solve.norms import error_norm, wave_error
 from dolfinx_multiscale.solve.response import frequency_response
 from dolfinx_multiscale.solve.static import solve_static
@@ -65,6 +66,7 @@ __all__ = [
     "cordes_parameter",
     "eigenmodes",
     "error_norm",
+    "estimate_error",
     "fd_hmm_space",
     "fe_hmm_space",
     "fem_space",

@@ -9,9 +9,9 @@ every cell, so its solutions decay. A basis function is the continuous function 
 ``A`` to one mode, which is 0 off its cell. That projection is a sum of patch problems.
 """
 
+import contextlib
 import logging
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.model.forms import Forms
 from dolfinx_multiscale.model.loss import Attenuation
 from dolfinx_multiscale.space.core import Core
+from dolfinx_multiscale.space.fem import NodalBasis
 from dolfinx_multiscale.space.problem import Problem, pose
 from dolfinx_multiscale.space.space import Space
 from dolfinx_multiscale.space.tabulation import cell_matrices
@@ -133,84 +134,96 @@ def spectral_space(
         raise ValueError(f"tolerance must lie between 1e-8 and 0.1, but is {tolerance}.")
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
     problem = pose(partition or mesh, a, density, boundary, attenuation, options, degree)
-    if not problem.definite_by_cell:
-        raise ValueError(
-            "spectral_space needs forms that are semidefinite on each cell, but these are so only "
-            "as a sum, as with a negative boundary term. Use fem_space."
-        )
     with one_blas_thread():
-        return build(problem, partition, frequency, tolerance, max_memory)
+        return Request(problem, partition, max_memory).space(frequency, tolerance)
 
 
-def build(
-    problem: Problem,
-    partition: Partition | None,
-    frequency: float,
-    tolerance: float,
-    max_memory: float | None,
-) -> SpectralSpace:
-    """As :func:`spectral_space`, for a problem that is posed. Collective."""
-    mesh, (u, v), habits = problem.mesh, problem.arguments(), _HABITS[problem.mesh.geometry.dim]
-    band, components = (2 * np.pi * frequency) ** 2, problem.V.dofmap.bs
-    cutoff = band * max((habits.scale / tolerance) ** 0.345, 2.5)
-    # High accuracy is cheaper in larger cells, whose patches reach further.
-    strict = max(1e-3 / tolerance, 1) ** 0.25
-    slack = min(habits.slack * strict**1.5, habits.slack + strict - 1)
-    habits = habits._replace(modes=habits.modes * strict, slack=slack)
-    stiffness, mass = (
-        cell_matrices(form(u, v), problem.options) for form in (problem.stiffness, problem.mass)
-    )
-    weyl = sizing.Weyl(problem, stiffness, mass)
-    sizing.check_carried(weyl, frequency)
-    said = sizing.check_worthwhile(1.4 * weyl.total(cutoff), weyl.dofs, frequency, tolerance)
+class Request:
+    """A problem with its element matrices, for which spaces can be built. All is collective."""
 
-    def work_on(partition: Partition) -> Enrichment:
-        choice = Choice(band, cutoff, habits.least * components, habits.layers, habits.slack)
-        given = stiffness, mass, weyl.by_cell(cutoff)
-        return Enrichment(problem, partition, *given, choice, max_memory)
+    def __init__(
+        self, problem: Problem, partition: Partition | None = None, max_memory: float | None = None
+    ) -> None:
+        if not problem.definite_by_cell:
+            raise ValueError(
+                "spectral_space needs forms that are semidefinite on each cell, but these are so "
+                "only as a sum, as with a negative boundary term. Use fem_space."
+            )
+        self._problem, self._partition, self._max_memory = problem, partition, max_memory
+        forms = [form(*problem.arguments()) for form in (problem.stiffness, problem.mass)]
+        self._stiffness, self._mass = (cell_matrices(form, problem.options) for form in forms)
+        self._weyl = sizing.Weyl(problem, self._stiffness, self._mass)
 
-    work = (
-        work_on(partition) if partition else _on_boxes(problem, habits, weyl, band, cutoff, work_on)
-    )
-    for _ in range(_ROUNDS):
-        said = said or sizing.check_worthwhile(work.dim, weyl.dofs, frequency, tolerance)
-        core, origin = work.attempt()
-        origin |= {"method": "spectral", "frequency": frequency, "tolerance": tolerance}
-        space = SpectralSpace(core, origin)
-        if mesh.comm.rank == 0:
-            _LOG.info("%r", space)
-        if (error := space.error) <= tolerance:
-            return space
-        del space, core
-        if not work.enrich(tolerance):
-            break
-    raise RuntimeError(
-        f"The frequencies are off by {error:.2g}, and enriching does not bring them within "
-        f"tolerance = {tolerance:g}. The contrast may be too high for that in double precision."
-    )
+    def _guess(self, frequency: float, tolerance: float) -> tuple[_Habits, Choice]:
+        habits, band = _HABITS[self._problem.mesh.geometry.dim], (2 * np.pi * frequency) ** 2
+        cutoff = band * max((habits.scale / tolerance) ** 0.345, 2.5)
+        # High accuracy is cheaper in larger cells, whose patches reach further.
+        strict = max(1e-3 / tolerance, 1) ** 0.25
+        slack = min(habits.slack * strict**1.5, habits.slack + strict - 1)
+        choice = Choice(
+            band, cutoff, habits.least * self._problem.V.dofmap.bs, habits.layers, slack
+        )
+        return habits._replace(modes=habits.modes * strict), choice
 
+    def _expected(self, frequency: float, tolerance: float) -> float:
+        """The unknowns: the cells' free rims add to the modes of the whole."""
+        return 1.4 * self._weyl.total(self._guess(frequency, tolerance)[1].cutoff)
 
-def _on_boxes(
-    problem: Problem,
-    habits: _Habits,
-    weyl: sizing.Weyl,
-    band: float,
-    cutoff: float,
-    work_on: Callable[[Partition], Enrichment],
-) -> Enrichment:
-    """The work on boxes that hold a few modes each, and are not too large. Collective."""
-    mesh, components = problem.mesh, problem.V.dofmap.bs
-    total, each = weyl.total(cutoff), habits.modes * math.sqrt(components)
-    # Larger cells need fewer unknowns in all, and up to some size they cost no more time.
-    each = float(np.clip(total * components * habits.nodes / 4 / weyl.dofs, each, 2 * each))
-    wanted = total / each
-    # Small cells are fast, but not worth many more unknowns than the modes call for.
-    modes = max(weyl.total(band) * habits.layers, 24) / components
-    fewest = max(min(weyl.dofs / components / habits.nodes, modes), 1)
-    while True:
-        counts = sizing.boxes(mesh, max(wanted, fewest), problem.axes)
-        work = work_on(Partition.boxes(mesh, counts))
-        # Weyl's law also counts soft grains that are too small to ring; the cells' modes tell.
-        if work.ringing >= 0.4 * each * wanted or wanted < 1.5 * fewest:
-            return work
-        wanted = max(work.ringing / each, wanted / 8)
+    def frequency_for(self, dim: float, tolerance: float) -> float:
+        """The frequency at which a space has about so many unknowns, or half of all."""
+        frequency, dim = self._weyl.lowest / (2 * np.pi), min(dim, self._weyl.dofs / 2)
+        while self._expected(frequency, tolerance) < dim:
+            frequency *= 1.03
+        return frequency
+
+    def or_fine(self, frequency: float, tolerance: float) -> Space:
+        """As :meth:`space`; or plain finite elements, where that would be hardly smaller."""
+        if self._expected(frequency, tolerance) <= self._weyl.dofs / 3:
+            with contextlib.suppress(sizing.Pointless):
+                return self.space(frequency, tolerance)
+        p, basis = self._problem, NodalBasis(self._problem)
+        forms = (form(*p.arguments()) for form in (p.stiffness, p.mass, p.damping))
+        return Space(Core(p, basis, *(basis.galerkin(f) for f in forms if f is not None)))
+
+    def space(self, frequency: float, tolerance: float) -> SpectralSpace:
+        """Build, measure and enrich."""
+        asked = self._weyl.dofs, frequency, tolerance
+        sizing.check_carried(self._weyl, frequency)
+        said = sizing.check_worthwhile(self._expected(frequency, tolerance), *asked)
+        work = self._start(*self._guess(frequency, tolerance))
+        for _ in range(_ROUNDS):
+            said = said or sizing.check_worthwhile(work.dim, *asked)
+            core, origin = work.attempt()
+            origin |= {"method": "spectral", "frequency": frequency, "tolerance": tolerance}
+            space = SpectralSpace(core, origin)
+            if core.problem.comm.rank == 0:
+                _LOG.info("%r", space)
+            if (error := space.error) <= tolerance:
+                return space
+            del space, core
+            if not work.enrich(tolerance):
+                break
+        raise RuntimeError(
+            f"The frequencies are off by {error:.2g}, and enriching does not bring them within "
+            f"tolerance = {tolerance:g}. The contrast may be too high for that in double precision."
+        )
+
+    def _start(self, habits: _Habits, choice: Choice) -> Enrichment:
+        """The first modes: on the user's cells, or on boxes that hold a few modes each."""
+        problem, weyl, components = self._problem, self._weyl, self._problem.V.dofmap.bs
+        given = self._stiffness, self._mass, weyl.by_cell(choice.cutoff), choice, self._max_memory
+        if self._partition is not None:
+            return Enrichment(problem, self._partition, *given)
+        total, each = weyl.total(choice.cutoff), habits.modes * math.sqrt(components)
+        # Larger cells need fewer unknowns in all, and up to some size they cost no more time.
+        each = float(np.clip(total * components * habits.nodes / 4 / weyl.dofs, each, 2 * each))
+        # Beyond it small cells are faster, but not worth far more unknowns than the modes call for.
+        modes = max(weyl.total(choice.band) * habits.layers, 24)
+        wanted, fewest = total / each, max(min(weyl.dofs / habits.nodes, modes) / components, 1)
+        while True:
+            counts = sizing.boxes(problem.mesh, max(wanted, fewest), problem.axes)
+            work = Enrichment(problem, Partition.boxes(problem.mesh, counts), *given)
+            # Weyl's law also counts soft grains that are too small to ring; the cells' modes tell.
+            if work.ringing >= 0.4 * each * wanted or wanted < 1.5 * fewest:
+                return work
+            wanted = max(work.ringing / each, wanted / 8)

@@ -16,11 +16,16 @@ from dolfinx_multiscale.space.problem import Problem
 _SMALL = 20_000
 
 
+class Pointless(ValueError):
+    """No space much smaller than the fine one can do what was asked."""
+
+
 class Weyl:
     """The modes that each owned fine cell would carry if the medium around it were its own.
 
     Attributes:
         dofs: The number of fine unknowns.
+        lowest: An angular frequency below that of the first mode.
     """
 
     def __init__(self, problem: Problem, stiffness: Floats, mass: Floats) -> None:
@@ -31,6 +36,8 @@ class Weyl:
         self._each = self.dofs / mesh.topology.index_map(self._d).size_global
         with np.errstate(divide="ignore"):
             self._slowness = (traces(mass) / traces(stiffness).clip(0)) ** (self._d / 2)
+        finite = self._comm.allreduce(self._slowness[np.isfinite(self._slowness)].sum())
+        self.lowest = float(f"{(self._each * finite) ** (-1 / self._d) / 10:.6g}")
 
     def by_cell(self, eigenvalue: float) -> Floats:
         """For each cell. The 0.5 fits Lagrange elements of all shapes to within a factor of 2."""
@@ -49,7 +56,7 @@ class Weyl:
 def check_carried(weyl: Weyl, frequency: float) -> None:
     """Refuse a frequency that the fine mesh itself cannot carry. Collective."""
     if (nodes := weyl.nodes_per_wavelength((2 * np.pi * frequency) ** 2)) < 4:
-        raise ValueError(
+        raise Pointless(
             f"The fine mesh cannot carry frequency = {frequency:g}: it has {nodes:.2g} nodes or "
             "fewer in a wavelength. Refine the mesh or lower the frequency, which is in cycles per "
             "unit of time; and check the units of the medium."
@@ -66,8 +73,8 @@ def check_worthwhile(dim: float, dofs: int, frequency: float, tolerance: float) 
         "mesh. Use fem_space, or lower the frequency, or raise the tolerance."
     )
     if dofs > _SMALL:
-        raise ValueError(message)
-    warnings.warn(message, stacklevel=3)
+        raise Pointless(message)
+    warnings.warn(message, stacklevel=4)
     return True
 
 
