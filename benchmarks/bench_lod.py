@@ -31,6 +31,50 @@ dms.lod_space(*cases.rough_case("quadrilateral", 4, 4), interpolation="averaged"
 print(time.perf_counter() - start)
 """
 
+DEFAULTS = """
+import sys, time, numpy as np, cases, harness, dolfinx_multiscale as dms
+harness.one_thread()
+image, boundary = np.load(sys.argv[1]), dms.Boundary(absorbing=lambda x: x[0] > -1)
+for n in (3, int(sys.argv[2])):
+    fine = cases.unit_box("quadrilateral", 20 * n)
+    a = dms.raster(fine, np.where(image[: 20 * n, : 20 * n], 100.0, 1.0))
+    pair, start = dms.MeshPair.overlay(fine, (n, n)), time.process_time()
+    space = dms.lod_space(pair, a, boundary=boundary)
+seconds = time.process_time() - start
+matrices = {name: getattr(space, name).getValuesCSR()[2] for name in ("stiffness", "mass")}
+np.savez(sys.argv[3], seconds=seconds, gb=harness.peak_gb(), **matrices)
+"""
+
+
+def defaults(image: Path, boxes: int, release: Path | None) -> None:
+    """The default call on a two-phase image with absorbing sides, and the same in a release."""
+    runs, here = [], Path(__file__).parent
+    with tempfile.TemporaryDirectory() as folder, np.load(image) as given:
+        np.save(f"{folder}/image.npy", given[given.files[0]])
+        for copy in filter(None, [here.parent, release]):
+            command = [
+                sys.executable,
+                "-c",
+                DEFAULTS,
+                f"{folder}/image.npy",
+                str(boxes),
+                f"{folder}/run",
+            ]
+            subprocess.check_call(
+                command, env=os.environ | {"PYTHONPATH": str(copy.resolve())}, cwd=here
+            )
+            runs.append(dict(np.load(f"{folder}/run.npz")))
+    ours = runs[0]
+    report(f"Defaults, {boxes} boxes, factor 20: {ours['seconds']:.1f} s, {ours['gb']:.1f} GB")
+    for theirs in runs[1:]:
+        gap = max(
+            abs(ours[m] - theirs[m]).max() / abs(theirs[m]).max() for m in ("stiffness", "mass")
+        )
+        report(
+            f"  the release {theirs['seconds']:.1f} s, {theirs['gb']:.1f} GB: "
+            f"{theirs['seconds'] / ours['seconds']:.1f} times; the matrices differ by {gap:.0e}"
+        )
+
 
 def first_calls() -> list[float]:
     """Seconds for a tiny pair and space in a new process, with empty caches and then full ones."""
@@ -42,14 +86,14 @@ def first_calls() -> list[float]:
 
 def patch_rate(build: object) -> tuple[float, float]:
     """The seconds in the patch kernel during a call, and its flops."""
-    totals, kernel = np.zeros(2), patches.solve_patches
+    totals, kernel = np.zeros(2), patches.solve_tile
 
     def counted(*arguments: object) -> object:
         start, result = time.perf_counter(), kernel(*arguments)
         totals[:] += time.perf_counter() - start, result[1]
         return result
 
-    with mock.patch.object(patches, "solve_patches", counted):
+    with mock.patch.object(patches, "solve_tile", counted):
         build()
     return tuple(totals)
 
@@ -73,7 +117,13 @@ def main() -> None:
     parser.add_argument("--gridlod", type=Path, help="a checkout of gridlod")
     parser.add_argument("--gridlod-python", default=sys.executable, help="with scikit-sparse<0.5")
     parser.add_argument("--lod2d", type=Path, help="a checkout of LOD2d-CPP with bench_H4h8 built")
+    parser.add_argument("--steel", type=Path, help="a two-phase image as .npz: time only that case")
+    parser.add_argument("--boxes", type=int, default=40, help="along a side, of 20 pixels each")
+    parser.add_argument("--release", type=Path, help="a checkout of the last release, for --steel")
     args = parser.parse_args()
+    if args.steel:
+        defaults(args.steel, args.boxes, args.release)
+        return
     one_thread()
     matrix = np.random.default_rng(0).random((1500, 1500))
     report(f"dgemm: {2 * 1500**3 / best_of(5, lambda: matrix @ matrix)[0] / 1e9:.0f} Gflop/s")

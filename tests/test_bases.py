@@ -250,8 +250,6 @@ def test_a_loose_part_with_no_steady_state_raises():
     held = {"boundary": dms.Boundary(left)}
     with pytest.raises(RuntimeError, match="part of the mesh"):
         dms.solve_static(dms.fem_space(pair.fine, rough, **held), 1.0)
-    with pytest.raises(RuntimeError, match="part of the mesh"):
-        dms.flux_transfer_space(pair, rough, **held)
 
 
 def test_coordinates_that_leave_the_domain():

@@ -24,7 +24,7 @@ from dolfinx_multiscale.common.arrays import Floats, Ints
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import gather_all
 from dolfinx_multiscale.kernels.blocks import Lists
-from dolfinx_multiscale.kernels.patches import Patches
+from dolfinx_multiscale.kernels.tiles import Patches
 from dolfinx_multiscale.local.condensation import CondensedCells
 from dolfinx_multiscale.local.cost import require_room
 from dolfinx_multiscale.local.elements import apply, element_matrices

@@ -94,7 +94,8 @@ class Plan(NamedTuple):
 
 
 @kernel
-def _tree(cuts: Ints) -> Ints:
+def tree_of(cuts: Ints) -> Ints:
+    """The ``tree`` of a :class:`Plan`."""
     leaves = 1
     for i in range(1, len(cuts)):
         leaves += cuts[i] != UNCUT
@@ -122,7 +123,7 @@ def analyse(starts: Ints, variables: Ints, cuts: Ints, n: int, kept: int, border
     Element ``e`` has ``variables[starts[e]:starts[e + 1]]``, where -1 is one that is held at zero.
     The last ``border`` variables are in no element, but couple to every other variable.
     """
-    tree = _tree(cuts)
+    tree = tree_of(cuts)
     fronts = len(tree)
     root = fronts - 1
 

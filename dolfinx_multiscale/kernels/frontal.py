@@ -21,6 +21,8 @@ from dolfinx_multiscale.kernels.base import (
 from dolfinx_multiscale.kernels.dissection import Plan
 
 _PANEL, _SWEEP = 16, 128
+# The room that :func:`eliminate` needs.
+SCRATCH = 2 * _PANEL * _PANEL
 
 
 @kernel
@@ -55,7 +57,7 @@ def _subtract_row(target: Pointer, source: Pointer, factor: float) -> None:
 
 
 @kernel
-def _eliminate(front: Pointer, n: int, p: int, rows: Pointer, scratch: Pointer) -> bool:
+def eliminate(front: Pointer, n: int, p: int, rows: Pointer, scratch: Pointer) -> bool:
     """Factor the first ``p`` rows of a front into ``rows``, and update the others."""
     for sweep in range(0, p, _SWEEP):
         stop = min(sweep + _SWEEP, p)
@@ -93,7 +95,7 @@ def factorize(
         schur: Receives the matrix that is left over the kept variables.
     """
     count, width = len(plan.place), border.shape[1]
-    work = np.empty(plan.stacked[-1] + 2 * _PANEL * _PANEL)
+    work = np.empty(plan.stacked[-1] + SCRATCH)
     indices = np.empty(3 * count, np.int64)
     slot, index, live = at(indices, 0), at(indices, count), at(indices, 2 * count)
     place = at(plan.place, 0)
@@ -133,7 +135,7 @@ def factorize(
             source, row = at(border, members[i] * width), at(front, i * n + n - width)
             for j in range(width):
                 row[j] += source[j]
-        if not _eliminate(front, n, p, at(factor, plan.stored[f]), at(work, plan.stacked[-1])):
+        if not eliminate(front, n, p, at(factor, plan.stored[f]), at(work, plan.stacked[-1])):
             return False
         if last:
             for i in range(n - p):
@@ -199,13 +201,20 @@ def substitute_loaded(plan: Plan, factor: Floats, x: Floats, loaded: float) -> N
             source, target = at(x, members[i] * r), at(local, i * r)
             for c in range(r):
                 target[c] = source[c]
-        for j in range((p - 1) // _PANEL * _PANEL, -1, -_PANEL):
-            size, corner = min(_PANEL, p - j), at(rows, j * n + j)
-            known = at(local, (j + size) * r)
-            load = at(x, (plan.pivots[f] + j) * r)
-            multiply(size, r, n - j - size, -1.0, at(corner, size), n, known, r, loaded, load, r)
-            multiply_transposed(size, r, size, 1.0, corner, n, load, r, 0.0, at(local, j * r), r)
+        substitute_front(rows, n, p, r, at(x, plan.pivots[f] * r), loaded, local)
         target = at(x, plan.pivots[f] * r)
         for i in range(p * r):
             target[i] = local[i]
     keep(work)
+
+
+@kernel
+def substitute_front(
+    rows: Pointer, n: int, p: int, r: int, loads: Pointer, loaded: float, x: Pointer
+) -> None:
+    """Fill in the first ``p`` rows of one front's ``x``. The ``loads`` are overwritten."""
+    for j in range((p - 1) // _PANEL * _PANEL, -1, -_PANEL):
+        size, corner, load = min(_PANEL, p - j), at(rows, j * n + j), at(loads, j * r)
+        known = at(x, (j + size) * r)
+        multiply(size, r, n - j - size, -1.0, at(corner, size), n, known, r, loaded, load, r)
+        multiply_transposed(size, r, size, 1.0, corner, n, load, r, 0.0, at(x, j * r), r)

@@ -13,7 +13,7 @@ from dolfinx_multiscale.common.parallel import collective
 from dolfinx_multiscale.common.work import for_chunks, in_chunks
 from dolfinx_multiscale.kernels import cells as cell_kernels
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists
-from dolfinx_multiscale.kernels.patches import Patches
+from dolfinx_multiscale.kernels.tiles import Patches
 from dolfinx_multiscale.local.patches import Nodes, PatchProblems, singular
 from dolfinx_multiscale.mesh.halo import Halo
 from dolfinx_multiscale.mesh.layout import Layout

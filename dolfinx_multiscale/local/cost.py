@@ -4,7 +4,8 @@ import numpy as np
 
 from dolfinx_multiscale.common.memory import require_memory
 from dolfinx_multiscale.kernels.blocks import Lists
-from dolfinx_multiscale.local.patches import Nodes
+from dolfinx_multiscale.kernels.tiles import MOST_PATCHES
+from dolfinx_multiscale.local.patches import TILE_WORDS, Nodes, largest_front
 from dolfinx_multiscale.mesh.layout import Layout
 
 
@@ -31,7 +32,9 @@ def require_room(
         # Element matrices; factors of the cells; condensed matrices, and the largest fronts.
         words = len(layout.elements.rows) * size * (size + 1.0)
         words += rows * (4 * n * np.log2(rows / count + 1) if d < 3 else rim / 3)
-        condensed = known * rim**2 / 2 + 6 * (rim * reach ** (1 - 1 / d) / d + functions) ** 2
+        front = largest_front(d, rim, float(reach)) + functions
+        shared = min(TILE_WORDS, min(count, MOST_PATCHES) * front**2)
+        condensed = known * rim**2 / 2 + 6 * front**2 + shared
         words += (
             known * rim * functions + max(condensed, rows * functions) + reach * rim * functions
         )

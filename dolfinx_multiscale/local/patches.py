@@ -5,6 +5,7 @@ matrices and skeleton values cross between ranks.
 """
 
 import functools
+import math
 
 import numpy as np
 
@@ -14,11 +15,21 @@ from dolfinx_multiscale.common.parallel import collective
 from dolfinx_multiscale.common.work import in_chunks
 from dolfinx_multiscale.kernels import patches as patch_kernels
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists
-from dolfinx_multiscale.kernels.patches import CONSTRAINT, SEED, SPRING, Patches, Skeleton
+from dolfinx_multiscale.kernels.tiles import (
+    CONSTRAINT,
+    MOST_PATCHES,
+    SEED,
+    SPRING,
+    Patches,
+    Skeleton,
+)
 from dolfinx_multiscale.mesh.fragments import Fragments
 from dolfinx_multiscale.mesh.halo import Halo
 from dolfinx_multiscale.mesh.layout import Layout, in_units
 from dolfinx_multiscale.space.problem import Problem
+
+# The fronts that the patches of a tile share may take about so many numbers.
+TILE_WORDS = 2**25
 
 
 class Nodes:
@@ -169,22 +180,55 @@ class PatchProblems:
             *(part.take(np.flatnonzero(patches.functions.sizes())) for part in patches)
         )
         sums = Blocks.zeros(self._unknowns, functions.sizes())
-        rows = np.diff(offsets(self._unknowns[patches.cells.data])[patches.cells.start])
-        room = offsets(rows * patches.functions.sizes())
+        unknowns = self._unknowns[patches.cells.data].sum() / max(len(patches.cells.data), 1)
+        tiles = _tiles(self._layout, skeleton.axes, patches, unknowns)
+        chosen = tiles.incidence(len(patches.cells.start) - 1)
+        cells, solved = (
+            Lists.of_rows(chosen @ part.incidence(part.data.max(initial=0) + 1))
+            for part in (patches.cells, patches.functions)
+        )
+        rows = np.diff(offsets(self._unknowns[cells.data])[cells.start])
+        room = offsets(rows * solved.sizes())
         # Small cells are cheaper to sum at once than to pass through fronts of their own.
-        leaf = int(np.clip(180 // max(self._unknowns.mean() if len(rows) else 1, 1), 2, 12))
+        leaf = int(np.clip(240 // max(unknowns, 1), 2, 12))
 
         def solve(begin: int, end: int) -> tuple[int, int, Floats]:
-            out = np.empty(room[end] - room[begin])
-            failed, _ = patch_kernels.solve_patches(skeleton, patches, leaf, begin, end, out)
-            if failed >= 0:
-                raise singular(self._layout, "patch", halo.cells[patches.loaded.get(failed)[0]])
+            out = np.zeros(room[end] - room[begin])
+            for t in range(begin, end):
+                tile, rest = (
+                    (tiles.get(t), cells.get(t), solved.get(t)),
+                    out[room[t] - room[begin] :],
+                )
+                failed, _ = patch_kernels.solve_tile(skeleton, patches, *tile, leaf, rest)
+                if failed >= 0:
+                    raise singular(self._layout, "patch", halo.cells[patches.loaded.get(failed)[0]])
             return begin, end, out
 
-        most = int(2**17 * len(rows) // max(room[-1], 1))
+        most, unions = int(2**17 * len(rows) // max(room[-1], 1)), Patches(cells, cells, solved)
         with collective(comm):
             for begin, end, out in in_chunks(solve, len(rows), comm, "Patches", most):
-                patch_kernels.add_solutions(patches, begin, end, out, functions, sums)
+                patch_kernels.add_solutions(unions, begin, end, out, functions, sums)
         self.values = np.empty(0)
         halo.add_back(sums.data, sums.start)
         return sums
+
+
+def largest_front(d: int, unknowns: float, cells: float) -> float:
+    """About the size of the largest front in a patch of so many cells with so many unknowns."""
+    return unknowns * cells ** (1 - 1 / d) / d
+
+
+def _tiles(layout: Layout, axes: Floats, patches: Patches, unknowns: float) -> Lists:
+    """The patches, in square groups of as many neighbours as overlap and fit in memory."""
+    (d, _), corners = axes.shape, layout.coarse.cells.shape[1]
+    reach, in_box = (
+        patches.cells.sizes().max(initial=1),
+        1 if corners == 2**d else math.factorial(d),
+    )
+    most = min(MOST_PATCHES, TILE_WORDS / max(largest_front(d, unknowns, reach), 1) ** 2)
+    side = max(1, int(min((most / in_box) ** (1 / d), (reach / in_box) ** (1 / d) + 1.5)))
+    index = axes[:, patches.loaded.data[patches.loaded.start[:-1]]] // (side * 2**16)
+    tile = np.unique(index[::-1].T, axis=0, return_inverse=True)[1].ravel()
+    order, start = np.argsort(tile, kind="stable"), offsets(np.bincount(tile))
+    place = np.arange(len(tile)) - start[tile[order]]
+    return Lists(order, np.append(np.flatnonzero(place % max(int(most), 1) == 0), len(tile)))

@@ -6,13 +6,13 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_multiscale.common.arrays import Floats, Ints, offsets
-from dolfinx_multiscale.common.parallel import swap
+from dolfinx_multiscale.common.neighbours import exchange, incoming
 from dolfinx_multiscale.kernels.blocks import Lists
 from dolfinx_multiscale.mesh.layout import Layout
 
 
 class Halo:
-    """The exchange of per-cell data for some wanted coarse cells. Collective.
+    """The exchange of per-cell data for some wanted coarse cells, among neighbours. Collective.
 
     Attributes:
         cells: The *known* cells: this rank's own, then the wanted ones of other ranks.
@@ -30,8 +30,8 @@ class Halo:
         self.index = np.full(len(layout.owner), -1)
         self.index[self.cells] = np.arange(len(self.cells))
         self._taken = np.bincount(layout.owner[foreign], minlength=comm.size)
-        self._given = np.array(comm.alltoall(self._taken.tolist()))
-        self._asked = self.index[swap(comm, foreign, self._taken, self._given)]
+        self._given = incoming(comm, self._taken)
+        self._asked = self.index[exchange(comm, foreign, self._taken, self._given)]
 
     def known(self, cells: Lists) -> Lists:
         """Lists of coarse cells, by their positions among the known cells."""
@@ -39,7 +39,9 @@ class Halo:
 
     def rows(self, own: npt.NDArray[Any]) -> npt.NDArray[Any]:
         """From a row for each own cell to one for each known cell."""
-        return np.concatenate([own, swap(self._comm, own[self._asked], self._given, self._taken)])
+        return np.concatenate(
+            [own, exchange(self._comm, own[self._asked], self._given, self._taken)]
+        )
 
     def lists(self, own: Lists) -> Lists:
         """From a list for each own cell to one for each known cell."""
@@ -56,12 +58,12 @@ class Halo:
     def fill(self, data: npt.NDArray[Any], start: Ints) -> None:
         """Fetch the runs ``data[start[i]:start[i + 1]]`` of the cells of other ranks."""
         sent = np.concatenate([data[:0], *(data[start[i] : start[i + 1]] for i in self._asked)])
-        swap(self._comm, sent, *self._counts(start), out=data[start[self.own] :])
+        exchange(self._comm, sent, *self._counts(start), out=data[start[self.own] :])
 
     def add_back(self, data: Floats, start: Ints) -> None:
         """Add the runs of the cells of other ranks to their owners' runs."""
         given, taken = self._counts(start)
-        arrived, position = swap(self._comm, data[start[self.own] :], taken, given), 0
+        arrived, position = exchange(self._comm, data[start[self.own] :], taken, given), 0
         for i in self._asked:
             size = start[i + 1] - start[i]
             data[start[i] : start[i + 1]] += arrived[position : position + size]
