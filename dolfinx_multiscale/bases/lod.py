@@ -53,7 +53,7 @@ def moment(problem: Problem, phi: Expr, w: Expr) -> ufl.Form:
 
 def trace_moment(problem: Problem, phi: Expr, w: Expr) -> ufl.Form:
     """The further moment, and with it basis function, of each hat on an absorbing side."""
-    return problem.impedance * phi * w * problem.ds
+    return problem.absorption(phi, w)
 
 
 def lod_space(

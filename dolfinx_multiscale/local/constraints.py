@@ -32,7 +32,7 @@ def moments_of(
         mass = element_matrices(problem, layout, problem.mass(u, v))
         parts = [hat_moments(layout, hats, hats.blocks(), mass, origin["interpolation"])]
         if problem.impedance is not None:
-            form = problem.impedance * u * v * problem.ds
+            form = problem.absorption(u, v)
             parts.append(Traces(layout, hats, element_matrices(problem, layout, form)).moments)
         return Columns.joined(parts)
 
