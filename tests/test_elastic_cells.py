@@ -8,6 +8,7 @@ from helpers import DIMENSION, SELF, WORLD, box, dense, distance, nodal, rate, s
 from two_scale import TAU, backus, by_node, isotropic, layers, shown, smooth
 
 import dolfinx_multiscale as dms
+from dolfinx_multiscale.homogenization import assembled
 
 # The stresses that cross layers stacked along x, in Voigt's order.
 ACROSS = {2: [0, 2], 3: [0, 4, 5]}
@@ -71,11 +72,12 @@ def test_one_shear_modulus_converges_to_the_value_of_hill():
     assert shown("rate", rate(1 / sizes, shown("errors", errors))) > 1.6 and errors[-1] < 1e-3
 
 
-def test_multigrid_on_a_large_cell():
-    cell, (_, exact) = box("hexahedron", (22, 22, 21), size=1e-6), laminate(3)
+def test_multigrid_knows_the_rigid_motions(monkeypatch):
+    monkeypatch.setattr(assembled, "_MOST_DIRECT", 0)
+    cell, (_, exact) = box("hexahedron", 8, size=1e-6), laminate(3)
     cell.geometry.x[:, 1] *= 1 + 1e4 * cell.geometry.x[:, 1]
     lame, shear = (dms.raster(cell, 1e9 * np.array([[v]])) for v in ((2, 30), (1, 12)))
-    few = {"ksp_max_it": 60}
+    few = {"ksp_max_it": 40}
     a0 = dms.homogenize(cell, dms.Elasticity(lame=lame, shear=shear), petsc_options=few).a0
     assert distance(a0, 1e9 * exact) < 1e-10
 
@@ -105,7 +107,7 @@ def test_a_graded_medium_with_rollers_and_loss_on_any_ranks(folder):
         }
         space = dms.fe_hmm_space(macro, medium, micro_cells=6, **more)
         assert space.dim == 2 * 25 - 10
-        u = dms.solve_wave(space, t_end=0.5, dt=0.05, v0=np.array([1.0, -2.0])).u
+        u = dms.solve_wave(space, t_end=0.5, dt=0.05, source=np.array([1.0, -2.0])).u
         rebuilt = space.reconstruct(u, box("triangle", 9, comm, size=0.02, origin=0.4))
         results.append([nodal(u)[1], nodal(rebuilt)[1]])
         if comm is WORLD:
@@ -178,6 +180,15 @@ def test_what_cannot_be_done_names_what_can():
             call()
     with pytest.raises(TypeError, match="effective is for the elastic equation"):
         dms.well_prepared(dms.fem_space(cell, 1.0), effective, 1.0)
+    for source in [
+        dms.BoundaryValue(1.0, np.sin),
+        dms.Source(1.0, on=dms.sides(cell, "xmin")),
+        dms.Source(ufl.TestFunction(V) * ufl.dx),
+        dms.PointSource((0.5, 0.5), direction=(0, 1)),
+    ]:
+        with pytest.raises(TypeError, match="solve_dispersive cannot take"):
+            plain = dms.EffectiveMedium(np.eye(2))
+            dms.solve_dispersive(plain, 0, [1, 1], np.zeros((4, 4)), 1.0, source=[1.0, source])
 
 
 @pytest.mark.parametrize("method", [dms.homogenize, dms.fe_hmm_space])

@@ -122,10 +122,12 @@ def test_the_ranks_do_not_matter(cell, n):
     assert len(corners) == 2 ** DIMENSION[cell] and np.ptp(corners) == 0
 
 
-def test_large_cells_use_multigrid_and_a_failure_raises():
+def test_large_cells_use_fft_or_multigrid_and_a_failure_raises():
     cell = box("hexahedron", 32, size=1e-6)
     a = dms.raster(cell, 1e10 * np.reshape([1, 10], (2, 1, 1)))
-    assert distance(dms.homogenize(cell, a).a0, 1e10 * np.diag([5.5, 5.5, 20 / 11])) < 1e-10
+    for options in (None, {"ksp_max_it": 100}):
+        a0 = dms.homogenize(cell, a, petsc_options=options).a0
+        assert distance(a0, 1e10 * np.diag([5.5, 5.5, 20 / 11])) < 1e-10
     with pytest.raises(RuntimeError, match=r"cg, gamg.*DIVERGED"):
         dms.homogenize(cell, a, petsc_options={"ksp_max_it": 1})
 

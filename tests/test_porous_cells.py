@@ -33,6 +33,16 @@ def test_a_pore_may_lie_anywhere(shift):
         assert effective.density == pytest.approx(0.75)
 
 
+def test_nan_and_masks_are_filled_as_voids():
+    cell, pore = box("quadrilateral", 4), np.pad([[True]], (1, 2))
+    expected = dms.homogenize(cell, dms.raster(cell, 3.0 * ~pore)).a0
+    for pixels in (np.where(pore, np.nan, 3), np.ma.array(np.full((4, 4), 3), mask=pore)):
+        a = dms.raster(cell, pixels, fill=0)
+        effective = dms.homogenize(cell, a, density=a)
+        assert distance(effective.a0, expected) < 1e-13
+        assert effective.density == pytest.approx(3 * 15 / 16)
+
+
 def test_a_channel_has_its_share_of_the_box():
     solid = np.zeros((8, 8), bool)
     solid[3:5] = True
@@ -45,10 +55,24 @@ def test_a_channel_has_its_share_of_the_box():
         dms.homogenize(*image(solid), dispersion=True)
     with pytest.raises(ValueError, match=r"bounds must be .* a box that holds the cell"):
         dms.homogenize(holed(solid), 1.0, bounds=[[0, 0], [1, 0.5]])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_submesh_that_has_lost_a_face_draws_a_warning():
     whole = box("quadrilateral", 8)
-    strip = mesh.locate_entities(whole, 2, lambda x: np.abs(x[1] - 0.5) < 0.13)
-    with pytest.warns(UserWarning, match="cut from a larger mesh.*bounds="):
-        dms.homogenize(mesh.create_submesh(whole, 2, strip)[0], 1.0)
+    count = whole.topology.index_map(2).size_local
+    x, y = np.abs(mesh.compute_midpoints(whole, 2, np.arange(count))[:, :2].T - 0.5)
+
+    def part(kept):
+        return mesh.create_submesh(whole, 2, np.flatnonzero(kept).astype(np.int32))[0]
+
+    for kept in (y < 0.13, (y < 0.4) & (np.maximum(x, y) > 0.13)):
+        with pytest.warns(UserWarning, match="cut from a larger mesh.*bounds="):
+            dms.homogenize(part(kept), 1.0)
+    assert dms.homogenize(part(np.maximum(x, y) > 0.25), 1.0).density == pytest.approx(0.75)
+    coarse = box("triangle", 4)
+    coarse.topology.create_entities(1)
+    assert distance(dms.homogenize(mesh.refine(coarse)[0], 1.0).a0, np.eye(2)) < 1e-13
 
 
 @pytest.mark.ranks

@@ -102,7 +102,7 @@ def homogenize(
         raise ValueError(
             "The solid part of cell does not reach across it in any direction, so no wave travels."
         )
-    if bounds is None and is_cut_out(cell) and not problems.holes:
+    if bounds is None and is_cut_out(cell, lambda: problems.holes):
         warnings.warn(
             "cell was cut from a larger mesh, and its period is taken to reach from "
             f"{checks.position(box[0])} to {checks.position(box[1])}. If the rest is a pore, that "

@@ -23,7 +23,7 @@ from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.homogenization.effective import EffectiveMedium, refuse_elastic, symbols
 from dolfinx_multiscale.model.media import TwoScale
-from dolfinx_multiscale.model.sources import PointSource, SpaceTimeSource, steady, terms
+from dolfinx_multiscale.model.sources import PointSource, SpaceTimeSource, plain_terms, steady
 from dolfinx_multiscale.model.values import call_field
 
 type _Spectrum = npt.NDArray[Any]
@@ -84,7 +84,7 @@ class _Grid:
             return [force for part in source for force in self.forces(part)]
         if isinstance(source, list | tuple):
             source = np.array(source)
-        return [self._force(term) for term in terms(source)]
+        return [self._force(term) for term in plain_terms("solve_dispersive", source)]
 
     def _force(self, term: Any) -> _Force:
         if isinstance(term, SpaceTimeSource):

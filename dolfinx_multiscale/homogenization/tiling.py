@@ -1,6 +1,7 @@
 """How a cell tiles space: its box, which nodes are one, and which pieces hang together."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -55,12 +56,21 @@ def cell_box(cell: Mesh, bounds: npt.ArrayLike | None) -> Floats:
     return own
 
 
-def is_cut_out(cell: Mesh) -> bool:
-    """Whether a mesh is plainly a part of a larger one, whose numbers it keeps. Collective."""
-    d, count = cell.geometry.dim, cell.geometry.index_map().size_global
-    largest = int(np.max(cell.geometry.input_global_indices, initial=0))
+def is_cut_out(cell: Mesh, holes: Callable[[], bool]) -> bool:
+    """Whether a mesh keeps the node numbers of a parent that reached beyond its box. Collective."""
+    comm, d, count = cell.comm, cell.geometry.dim, cell.geometry.index_map().size_global
+    parent = 1 + comm.allreduce(int(np.max(cell.geometry.input_global_indices, initial=0)), MPI.MAX)
     # A few unused nodes, such as the centres of arcs, are no layer of cells.
-    return cell.comm.allreduce(largest, MPI.MAX) + 1 - count >= count ** (1 - 1 / d) / 2
+    if parent - count < count ** (1 - 1 / d) / 2:
+        return False
+    if not holes():
+        return True
+    # The missing nodes may be those of the holes. Only on a grid is the box's own number known.
+    widths = geometry.mean_widths(cell)
+    grid = np.allclose(geometry.cell_widths(cell).T, widths, 1e-6, 0)
+    along = np.rint(np.ptp(geometry.bounding_box(cell), axis=0) / widths)
+    room = (cell.geometry.cmaps[0].degree * along + 1).prod()
+    return bool(comm.allreduce(grid, MPI.LAND) and parent > room)
 
 
 @dataclass(frozen=True)
