@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from helpers import (
     SELF,
     WORLD,
@@ -11,7 +13,9 @@ from helpers import (
     dense,
     disc,
     distance,
+    everywhere,
     left,
+    rate,
     rough,
     spectrum,
     stepped,
@@ -25,7 +29,7 @@ ELASTIC = ["lod", "averaged", "msfem"]
 
 
 def lame_pair(mesh):
-    return stepped(mesh, rough), stepped(mesh, lambda x: rough(x[::-1] + x))
+    return stepped(mesh, lambda x: rough(x) * (1 + np.sin(29 * x[1]))), stepped(mesh, rough)
 
 
 def medium(mesh):
@@ -52,6 +56,60 @@ def test_plain_version(cell, n, factor, layers, dirichlet, interpolation):
     )
     assert distance(dense(space.stiffness), plain[0]) < 1e-9
     assert distance(dense(space.mass), plain[1]) < 1e-9
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("component", [0, 1])
+def test_plain_version_on_rollers(component):
+    pair, alone = (dms.MeshPair.refine(bent(box("triangle", 3, c)), 3) for c in (WORLD, SELF))
+    boundary = dms.Boundary({"xy"[component]: left})
+    space = dms.lod_space(pair, medium(pair.fine), layers=2, boundary=boundary)
+    plain = plain_lod(
+        alone.coarse, alone.fine, lame_pair(alone.fine), 2, "l2", 1.0, left, [component]
+    )
+    assert distance(dense(space.stiffness), plain[0]) < 1e-9
+
+
+@pytest.mark.serial
+def test_rates():
+    fine, sizes = box("triangle", 64), np.array([4, 8, 16])
+    young = dms.raster(fine, 10 ** np.random.default_rng(0).uniform(-1, 1, (64, 64)))
+    a = dms.Elasticity(young=young, poisson=0.3)
+    spaces = [dms.lod_space(dms.MeshPair(box("triangle", n), fine), a) for n in sizes]
+    run = {"t_end": 1, "dt": 0.05, "source": lambda x: np.array([1 + 0 * x[0], x[0]]), "every": 5}
+    l2, h1 = (dms.wave_error(spaces, dms.fem_space(fine, a), norm=n, **run) for n in ("l2", "h1"))
+    assert rate(1 / sizes, l2) >= 2
+    assert rate(1 / sizes, h1) >= 1
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("name", ["lod", "averaged"])
+@pytest.mark.parametrize(
+    "boundary",
+    [dms.Boundary(periodic=True), dms.Boundary({"x": left}, everywhere)],
+    ids=["periodic", "absorbing"],
+)
+def test_waves_follow_the_fine_ones_on_any_ranks(name, boundary):
+    def push(x):
+        return np.outer([1, 2], np.exp(-((x[0] - 0.5) ** 2 + (x[1] - 0.45) ** 2) / 0.03))
+
+    run, errors = {"t_end": 4, "dt": 0.1, "source": dms.Source(push, dms.ricker(0.7))}, []
+    for comm in (WORLD, SELF)[: WORLD.size]:
+        pair = dms.MeshPair.overlay(box("triangle", 40, comm), (9, 9))
+        space = BASES[name](pair, a := medium(pair.fine), boundary=boundary)
+        errors.append(dms.wave_error(space, dms.fem_space(pair.fine, a, boundary=boundary), **run))
+    assert errors[0] < 0.01
+    assert errors[0] == pytest.approx(errors[-1], abs=1e-9)
+
+
+def test_msfem_is_coarse_elements_in_a_uniform_medium():
+    pair, a = dms.MeshPair.refine(box("triangle", 4), 3), dms.Elasticity(young=1.0, poisson=0.3)
+    held = dms.Boundary({"y": left})
+    ours, coarse = (
+        dms.msfem_space(pair, a, boundary=held),
+        dms.fem_space(pair.coarse, a, boundary=held),
+    )
+    assert distance(spectrum(ours), spectrum(coarse)) < 1e-12
 
 
 @pytest.mark.ranks
@@ -90,3 +148,12 @@ def test_scalar_methods_name_one_that_can(name):
         BASES[name](pair, medium(pair.fine))
     with pytest.raises(TypeError, match=r"field=.*lod_space"):
         dms.msfem_space(pair, medium(pair.fine), field=lambda x: x[0])
+
+
+@pytest.mark.parametrize("name", BASES)
+def test_forms_are_refused_by_name(name):
+    pair = dms.MeshPair.refine(box("triangle", 2), 2)
+    V = fem.functionspace(pair.fine, ("Lagrange", 1))
+    form = ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx
+    with pytest.raises(TypeError, match=r"cannot take Forms.*spectral_space"):
+        BASES[name](pair, dms.Forms(form, form))

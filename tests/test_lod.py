@@ -28,6 +28,7 @@ from hypothesis import strategies as st
 from plain import plain_lod
 
 import dolfinx_multiscale as dms
+from dolfinx_multiscale.space.space import core_of
 
 # Computed with gridlod at commit 0ed4c09: dim, and the first three and the last eigenvalue.
 GRIDLOD = [
@@ -103,6 +104,30 @@ def test_plain_version_anywhere(cell, n, factor, layers, interpolation, dirichle
 )
 def test_dependent_constraints_and_floating_patches(cell, n, layers, interpolation):
     compare_with_plain(lambda comm: box(cell, n, comm), 2, layers, interpolation, None)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("interpolation", ["l2", "averaged"])
+@pytest.mark.parametrize(("factor", "dirichlet"), [(2, None), (3, left)])
+def test_plain_version_where_patches_share_fronts(factor, dirichlet, interpolation):
+    compare_with_plain(
+        lambda comm: box("quadrilateral", 9, comm), factor, 3, interpolation, dirichlet
+    )
+
+
+@pytest.mark.parametrize("boundary", [None, dms.Boundary(absorbing=everywhere)])
+def test_layers_change_no_moment_of_a_basis_function(boundary):
+    pair, results = dms.MeshPair.overlay(box("triangle", 20), (4, 4)), []
+    for layers in (1, 3):
+        basis = core_of(space := dms.lod_space(pair, rough, layers=layers, boundary=boundary)).basis
+        (ids, shares), total = basis.moments(), np.zeros((space.dim, space.dim))
+        for c in range(len(shares.rows)):
+            total[np.ix_(ids.get(c), basis.functions.get(c))] += shares.get(c).T @ basis.blocks.get(
+                c
+            )
+        results.append(WORLD.allreduce(total))
+    assert np.linalg.matrix_rank(results[0]) == space.dim
+    assert distance(*results) < 1e-12
 
 
 @pytest.mark.serial

@@ -20,6 +20,7 @@ from scipy.spatial import KDTree
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Floats, Ints
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import gather_all
@@ -86,6 +87,7 @@ def flux_transfer_space(
             patch is made of whole coarse cells, and neighbouring splines share one.
     """
     partition = partition_of(pair)
+    agree(partition.mesh.comm, radius=radius, max_memory=max_memory)
     require_scalar("flux_transfer_space", a)
     radius = None if radius is None else checks.positive("radius", radius)
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)

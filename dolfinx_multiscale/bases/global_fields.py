@@ -13,6 +13,7 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.bases.harmonic import solve_coordinates
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import Route, reduce_all
@@ -80,6 +81,7 @@ def global_field_space(
             solution for the source at hand is usually far better.
     """
     partition = partition_of(pair)
+    agree(partition.mesh.comm, fields=None if fields is None else len(_listed(fields)))
     require_scalar("global_field_space", a)
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
     problem = pose(partition, a, density, boundary, attenuation, options)

@@ -16,6 +16,7 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks, geometry
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Floats, Ints
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import collective
@@ -158,6 +159,7 @@ def harmonic_space(
             work where the coordinates leave a domain that is not convex.
     """
     partition = partition_of(pair)
+    agree(partition.mesh.comm, basis=basis)
     require_scalar("harmonic_space", a)
     checks.choice("basis", basis, ("p1", "spline"))
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)

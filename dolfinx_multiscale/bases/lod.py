@@ -15,6 +15,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.kernels.blocks import Blocks
@@ -96,6 +97,7 @@ def lod_space(
         petsc_options_prefix: As for :func:`fem_space`.
     """
     partition = partition_of(pair)
+    agree(partition.mesh.comm, layers=layers, interpolation=interpolation, max_memory=max_memory)
     refuse_forms("lod_space", a)
     checks.choice("interpolation", interpolation, ("l2", "averaged"))
     if layers is None:

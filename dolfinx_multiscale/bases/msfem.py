@@ -14,6 +14,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.bases.global_fields import ROUNDING, field_in_rows
+from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.common.arrays import Bools, Floats, Ints
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import reduce_all
@@ -68,6 +69,7 @@ def msfem_space(
             traces are linear.
     """
     partition = partition_of(pair)
+    agree(partition.mesh.comm, field=field is None)
     refuse_forms("msfem_space", a)
     if field is not None:
         require_scalar("msfem_space with field=", a, "msfem_space without it, or lod_space")

@@ -81,8 +81,11 @@ class Traces:
 
     def __init__(self, layout: Layout, hats: Hats, damping: Floats) -> None:
         (vertices, values) = hats.rows
-        ones = Blocks.split(np.ones((len(layout.dofs), 1)), layout.sizes)
-        touched = apply(layout, damping, ones).data > 0
+        # Each component apart, since an oblique side couples them with either sign.
+        ones = np.tile(np.eye(layout.components), (len(layout.dofs) // layout.components, 1))
+        touched = (
+            apply(layout, damping, Blocks.split(ones, layout.sizes)).data[ones.ravel() > 0] > 0
+        )
         chosen = hats.on(touched)
         ids, traces = hats.blocks((vertices, values * touched[:, None]), chosen)
         self.moments = Columns(ids.shifted(hats.count), apply(layout, damping, traces))
