@@ -120,3 +120,10 @@ def test_guide_examples(tmp_path, monkeypatch):
     names = run_examples("docs/guide.md")
     assert names["traces"].shape == (3, 201, 11)
     assert names["error"] < 0.05
+
+
+@pytest.mark.serial
+def test_files_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_examples("docs/files.md")
+    assert np.array_equal(names["record"], names["traces"].astype(np.float32))
