@@ -14,6 +14,8 @@ import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from dolfinx_multiscale.common.compiling import without_compile_time
+
 
 @functools.cache
 def _blas() -> ThreadpoolController:
@@ -37,7 +39,7 @@ def progress(comm: MPI.Comm, label: str, total: int) -> tqdm:
     shown = comm.rank == 0 and sys.stderr is not None and sys.stderr.isatty()
     # Left unset, tqdm takes this from TQDM_DISABLE.
     hidden = {} if shown else {"disable": True}
-    return tqdm(desc=label, total=total, delay=1.0, leave=False, **hidden)
+    return without_compile_time(tqdm(desc=label, total=total, delay=1.0, leave=False, **hidden))
 
 
 def in_chunks[T](
