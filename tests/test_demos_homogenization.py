@@ -54,6 +54,14 @@ def test_a_stack_of_three_phases(folder):
         run(demo_homogenize, folder, *flags)
 
 
+def test_a_label_of_value_0_is_a_void(folder):
+    np.save(folder / "channel.npy", np.tile([[1.0], [np.nan], [np.nan], [np.nan]], 4))
+    flags = "--image", str(folder / "channel.npy"), "--values", "1=8", "nan=0"
+    with pytest.warns(UserWarning):
+        numbers = run(demo_homogenize, folder, *flags)
+    assert list(numbers.values()) == pytest.approx([2, 0, 0], abs=1e-10)
+
+
 def test_a_blurred_image_is_refused(folder):
     Image.fromarray(np.tri(32, dtype=np.uint8) * 255).save(folder / "mask.jpg")
     with pytest.raises(SystemExit, match="not segmented"):

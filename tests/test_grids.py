@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from PIL import Image
 from scipy.io import FortranFile
 
-from dolfinx_multiscale.io.grids import read_grid
+from dolfinx_multiscale import read_grid
 
 pytestmark = pytest.mark.serial
 
@@ -77,6 +77,8 @@ def test_text_of_fortran_and_spreadsheets(tmp_path, text, options):
     ("text", "options", "expected"),
     [
         ("2*1.5, 0.25-100, NaN", {}, [1.5, 1.5, 0.25e-100, np.nan]),
+        ("0,064\n12,5\n", {}, [0.064, 12.5]),
+        ('"1 500" "2 250"', {}, [1500, 2250]),
         ("1,5\n2\n", {}, [1.5, 2]),
         ("1,5\n2,5\n", {"decimal": ","}, [1.5, 2.5]),
         ("1,5\n2,5\n", {"decimal": "."}, [[1, 5], [2, 5]]),
@@ -112,6 +114,8 @@ def test_text_with_other_values(tmp_path, text, options, expected):
         (";a;b\n10;2;3\n20;5;6\n", "may hold labels"),
         (",1,2\n3,4,5\n", "is empty"),
         ("about 1.5 2.5\n3.5 4.5\n", "'about'"),
+        ("1.234,5\n2.345,6\n", "two numbers or one"),
+        ("100 200\t300 400\n", "several numbers or one"),
         ("1_000 2\n3 4\n", "line 1"),
         ("9999999999999999*1.0", "GB of memory"),
         ("only words", "no line of numbers"),

@@ -15,7 +15,6 @@ from matplotlib.image import imread
 import dolfinx_multiscale as dms
 from dolfinx_multiscale.io import plot_axes
 from dolfinx_multiscale.io.plot_fields import piece_of, scalar_of
-from dolfinx_multiscale.io.plot_traces import plot_traces
 
 
 @pytest.mark.serial
@@ -96,7 +95,7 @@ def test_a_record_has_its_arrival_in_place(folder, figures):
     x, traces = np.linspace(30, 10, 11) ** 2, np.zeros((20, 11, 2))
     traces[5, 2, 1] = 1
     where = np.column_stack([0 * x, x])
-    path = plot_traces(traces, 0.1, folder / "a.png", receivers=where, component=1, t_start=3)
+    path = dms.plot_traces(traces, 0.1, folder / "a.png", receivers=where, component=1, t_start=3)
     picture = imread(path)[::-1, :, 0]
     for figure in figures:
         axes = figure.axes[0]
@@ -105,13 +104,13 @@ def test_a_record_has_its_arrival_in_place(folder, figures):
         assert axes.get_xlabel() == "y" and axes.yaxis_inverted()
     assert WORLD.allreduce(len(figures)) == 1
     with pytest.raises(ValueError, match="shot must be below 1"):
-        plot_traces(traces[..., 0], 0.1, folder / "b.png", shot=1)
+        dms.plot_traces(traces[..., 0], 0.1, folder / "b.png", shot=1)
 
 
 @pytest.mark.serial
 def test_few_traces_are_graphs(tmp_path, figures):
     runs = np.random.default_rng(0).normal(size=(2, 9, 3))
-    plot_traces(list(runs), 2e-8, tmp_path / "a.png", vector=False, labels=["fine", "LOD"])
+    dms.plot_traces(list(runs), 2e-8, tmp_path / "a.png", vector=False, labels=["fine", "LOD"])
     line = figures[0].axes[2].lines[1]
     assert line.get_label() == "LOD" and np.array_equal(line.get_ydata(), runs[1, :, 2])
     assert distance(line.get_xdata(), 2e-8 * np.arange(9)) < 1e-15

@@ -9,8 +9,7 @@ import segyio
 from helpers import WORLD
 
 import dolfinx_multiscale as dms
-from dolfinx_multiscale.io.grids import read_grid
-from dolfinx_multiscale.io.traces import write_traces
+from dolfinx_multiscale import read_grid, write_traces
 
 SURVEY = np.random.default_rng(0).normal(size=(2, 7, 4, 3))
 

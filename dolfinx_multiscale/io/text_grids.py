@@ -109,6 +109,12 @@ def _separator(lines: list[tuple[int, str]], decimal: str | None) -> str:
     if re.search(r"(?<!\d),|,(?!\d)", text) and not re.search(r"\d,\d+[ \t]+[-+\d]", text):
         return ","
     if "\t" in text:
+        for i, line in lines if decimal is None else ():
+            if found := re.search(r"(?:^|\t)(-?[1-9]\d{0,2}(?: \d{3})+(?:\.\d*)?)(?:\t|$)", line):
+                raise ValueError(
+                    f"in line {i}, {found[1]!r} may be several numbers or one. Part them with "
+                    "tabs, or give decimal= to read it as one."
+                )
         return "\t"
     if "," not in text or re.search(r"[\dq] +[-+\dq]", text):
         return " "
@@ -116,19 +122,21 @@ def _separator(lines: list[tuple[int, str]], decimal: str | None) -> str:
     most = max(line.count(",") for line in bare)
     if decimal == "," and most == 1:
         return " "
-    if decimal is None and most == 1 and "." not in text:
-        if any("," not in line for line in bare):
+    grouped = any(all(map(form.fullmatch, bare)) for form in _GROUPED.values())
+    if decimal is None and most == 1 and (grouped or "." not in text):
+        # No second column would have a leading zero, or be missing.
+        if re.search(r",0\d", text) or any("," not in line for line in bare):
             return " "
         raise ValueError(
-            f"line {lines[0][0]}, {bare[0]!r}, may be two numbers or one with a decimal comma. "
-            "Give decimal='.' for two, or decimal=',' for one."
+            f"line {lines[0][0]}, {bare[0]!r}, may be two numbers or one. "
+            "Give decimal='.' for two, or decimal=',' for one with a decimal comma."
         )
     return ","
 
 
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
-        fields = [field.strip('"') for field in re.split(r"[ \t]+", line.strip())]
+        fields = [field.strip('"') for field in re.findall(r'"[^"]*"|[^ \t]+', line.strip())]
     else:
         fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     fields = [field.strip().strip("'") for field in fields]
