@@ -16,6 +16,8 @@ from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 from scipy.linalg import cython_blas
 
+from dolfinx_multiscale.kernels.cache import caching
+
 type Pointer = Any
 
 # SciPy's BLAS takes integers of 32 or 64 bits, by address. Where the low half comes first, 64 bits
@@ -27,10 +29,9 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
     """Compile on first use, cache on disk, and run without the GIL."""
     # Sums may be reordered, but NaN and infinity must survive to be reported.
     flags = {"contract", "reassoc", "nsz"}
-    jit = numba.njit(
-        cache=True, nogil=True, fastmath=flags, error_model="numpy", no_cfunc_wrapper=True
-    )
-    return cast(F, jit(function))
+    options = {"nogil": True, "fastmath": flags, "error_model": "numpy", "no_cfunc_wrapper": True}
+    with caching() as cache:
+        return cast(F, numba.njit(cache=cache, **options)(function))
 
 
 @intrinsic

@@ -1,0 +1,58 @@
+"""Where compiled kernels are kept.
+
+Numba checks a kernel's own file alone, although the machine code holds every kernel that it calls.
+So each state of all the sources gets a folder. None is in the package, where pip would leave it.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numba
+
+_KEPT_SECONDS = 30 * 24 * 3600
+
+
+def _key() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(path.name.encode() + hashlib.sha256(path.read_bytes()).digest())
+    return digest.hexdigest()[:16]
+
+
+@functools.cache
+def folder() -> Path | None:
+    """The folder for these sources, or ``None`` where none can be written."""
+    user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    # Without a home, "~" stays as it is.
+    for root in filter(None, [numba.config.CACHE_DIR, os.path.isabs(user) and user]):
+        path = Path(root).absolute() / "dolfinx_multiscale" / f"kernels-{_key()}"
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            # This also dates the folder's last use.
+            with tempfile.NamedTemporaryFile(dir=path):
+                pass
+        except OSError:
+            continue
+        for other in path.parent.glob("kernels-*"):
+            with contextlib.suppress(OSError):
+                if other.stat().st_mtime < path.stat().st_mtime - _KEPT_SECONDS:
+                    shutil.rmtree(other)
+        return path
+    return None
+
+
+@contextlib.contextmanager
+def caching() -> Iterator[bool]:
+    """Whether kernels can be cached. Those that the block defines are, in :func:`folder`."""
+    path, before = folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(path or before)
+    try:
+        yield path is not None
+    finally:
+        numba.config.CACHE_DIR = before
