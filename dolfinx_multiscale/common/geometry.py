@@ -62,10 +62,16 @@ def midpoints(mesh: Mesh) -> Floats:
     """The mean of the vertices of each local cell, ghosts too."""
     x = np.ascontiguousarray(mesh.geometry.x[:, : mesh.geometry.dim])
     vertices = cell_vertices(mesh)
-    total = np.zeros((len(vertices), mesh.geometry.dim))
-    for column in vertices.T:
-        total += x.take(column, axis=0)
-    return total / vertices.shape[1]
+    middle = np.empty((len(vertices), mesh.geometry.dim))
+    for part in _blocks(len(vertices)):
+        x.take(vertices[part].T, axis=0).sum(axis=0, out=middle[part])
+    middle /= vertices.shape[1]
+    return middle
+
+
+def _blocks(count: int) -> list[slice]:
+    """Runs of cells whose corners stay in the cache."""
+    return [slice(begin, begin + 4096) for begin in range(0, count, 4096)]
 
 
 def node_points(V: FunctionSpace) -> Floats:
@@ -81,8 +87,12 @@ def node_points(V: FunctionSpace) -> Floats:
 
 def cell_widths(mesh: Mesh) -> Floats:
     """The widths of the owned cells, by axis and cell."""
-    vertices = np.ascontiguousarray(cell_vertices(mesh)[: cell_count(mesh)].T)
-    return np.array([np.ptp(x[vertices], axis=0) for x in mesh.geometry.x.T[: mesh.geometry.dim]])
+    vertices = cell_vertices(mesh)[: cell_count(mesh)]
+    x = np.ascontiguousarray(mesh.geometry.x[:, : mesh.geometry.dim])
+    widths = np.empty((x.shape[1], len(vertices)))
+    for part in _blocks(len(vertices)):
+        widths[:, part] = np.ptp(x.take(vertices[part].T, axis=0), axis=0).T
+    return widths
 
 
 def mean_widths(mesh: Mesh) -> Floats:

@@ -8,7 +8,6 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import checks
-from dolfinx_multiscale.common.agreement import agree
 from dolfinx_multiscale.model.fields import Field, Quadrature, quadrature_points
 from dolfinx_multiscale.model.forms import weighted
 from dolfinx_multiscale.model.media import cellwise
@@ -40,13 +39,15 @@ class Rayleigh:
 
     def __init__(self, attenuation: Attenuation, rule: Quadrature) -> None:
         mesh = rule.mesh
-        agree(mesh.comm, attenuation=attenuation)
         checks.instance("attenuation", attenuation, Attenuation, "an Attenuation(q, frequency)")
         q = rule.frozen("q", attenuation.q)
         rule.check("q", q, lambda values: first(~(values > 0), "positive"))
         self._omega = fem.Constant(mesh, 2 * np.pi * attenuation.frequency)
         self._loss = self._mean = 0.5 / q
         if quadrature_points(q):
+            if isinstance(q, fem.Function):
+                # In place, in this copy: a compiled form would multiply an infinite sample by 0.
+                q.x.array[:], self._loss = 0.5 / q.x.array, q
             self._mean = cellwise(mesh, rule.cell_means(self._loss))
 
     def damping(self, mass: ufl.Form, stiffness: ufl.Form, dx: ufl.Measure) -> ufl.Form:

@@ -9,18 +9,16 @@ In elasticity ``n.a.n`` is the Christoffel matrix, whose root gives P and S wave
 impedance. The two bounds become the two orders in which a window can be laminated.
 """
 
-import functools
-
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from scipy.spatial import KDTree
 
 from dolfinx_multiscale.common import geometry
 from dolfinx_multiscale.common.arrays import Bools, Floats, Ints
 from dolfinx_multiscale.common.parallel import gather_all, reduce_all
+from dolfinx_multiscale.mesh.nearest import NearestCells
 from dolfinx_multiscale.model.boundary import facet_cells, facet_points
 from dolfinx_multiscale.model.equations import Equation
 from dolfinx_multiscale.model.media import cellwise
@@ -54,9 +52,9 @@ class AbsorbingPart:
         d = mesh.geometry.dim
         self.mesh, self._a, self._density = mesh, a, density
         self._shape, self._strains = equation.shape(d), equation.unit_gradients(d) != 0
-        self._middle = geometry.midpoints(mesh)[: len(density)]
+        self._search = NearestCells(mesh)
         self._cells, self.points = facet_cells(mesh, facets), facet_points(mesh, facets)
-        inside = self._middle[self._cells]
+        inside = self._search.middle[self._cells]
         self.centre, self.normal, self.area = _facet_geometry(self.points, inside)
         self.depth = ((inside - self.centre) * self.normal).sum(axis=1)
         self._lower, upper = geometry.bounding_box(mesh)
@@ -102,10 +100,6 @@ class AbsorbingPart:
         density = self._density[self._cells, None, None]
         return _power(density * self._along(self._a[self._cells], normal), 0.5)
 
-    @functools.cached_property
-    def _search(self) -> "_Search":
-        return _Search(self.mesh, self._middle)
-
     def _effective(self, windows: "_Windows", depths: Floats) -> tuple[Floats, Floats]:
         """The effective impedance and the mean density in each window."""
         comm, d = self.mesh.comm, len(self._extent)
@@ -122,7 +116,7 @@ class AbsorbingPart:
             inward = windows.centre[part, None] + depths[part, None, None] * depth[:, None] * normal
             points = inward[:, :, None] + (windows.width * offset @ tangents)[:, None]
             # The nearest cell continues the medium where a window leaves the mesh.
-            mine, cell = self._search.nearest(points.reshape(-1, d))
+            mine, cell = self._search(points.reshape(-1, d))
 
             def shared(values: Floats, mine: Bools = mine, grid: Floats = points) -> Floats:
                 samples = np.full((len(mine), *values.shape[1:]), -np.inf)
@@ -214,25 +208,3 @@ def _window(count: int) -> tuple[Floats, Floats]:
     points = (np.arange(count) + (np.arange(1, count + 1) * _GOLDEN) % 1) / count
     weights = np.sin(np.pi * points) ** 2
     return points, weights / weights.sum()
-
-
-class _Search:
-    """Finds the cell of any rank whose midpoint is nearest to a point. Collective."""
-
-    def __init__(self, mesh: Mesh, middle: Floats) -> None:
-        self._comm, self._middle = mesh.comm, middle
-        self._reach = 2 * float(np.linalg.norm(geometry.mean_widths(mesh)))
-        # Without these settings the tree takes longer to build than to use.
-        self._tree = KDTree(middle, balanced_tree=False, compact_nodes=False)
-
-    def nearest(self, points: Floats) -> tuple[Bools, Ints]:
-        """Which points have their nearest cell on this rank, and those cells."""
-        # The nudge settles ties between two cells in the same way on any ranks.
-        points = points + 1e-6 * self._reach * np.sqrt([2.0, 3.0, 5.0])[: points.shape[1]]
-        # A search far from a rank's cells is slow, so it is left for points that no rank is near.
-        distance, cell = self._tree.query(points, distance_upper_bound=self._reach)
-        least = reduce_all(self._comm, distance, MPI.MIN)
-        far = np.isinf(least)
-        distance[far], cell[far] = self._tree.query(points[far])
-        least[far] = reduce_all(self._comm, distance[far], MPI.MIN)
-        return distance == least, cell[distance == least]

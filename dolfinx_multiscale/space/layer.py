@@ -38,10 +38,12 @@ def layer_root(V: fem.FunctionSpace, part: AbsorbingPart, width: float) -> fem.F
     x = geometry.node_points(V)
     # The nudge settles ties between two facets in the same way on any ranks.
     nudged = x + 1e-6 * depth.min() * np.sqrt([2.0, 3.0, 5.0])[:d]
-    tree, reach = KDTree(centre), float(np.hypot(width, radius.max()))
-    near = np.flatnonzero(np.isfinite(tree.query(nudged, distance_upper_bound=reach)[0]))
     # The nearest centre need not belong to the nearest facet. Each facet is taken as a disc.
-    facets = tree.query(nudged[near], np.arange(min(d + 1, len(centre))) + 1)[1]
+    reach = float(np.hypot(width, radius.max()))
+    tree = KDTree(centre, leafsize=64)
+    facets = tree.query(nudged, np.arange(d + 1) + 1, distance_upper_bound=reach)[1]
+    near = np.flatnonzero(facets[:, 0] < len(centre))
+    facets = np.where(facets[near] < len(centre), facets[near], facets[near, :1])
     away = x[near, None] - centre[facets]
     height = (away * normal[facets]).sum(axis=2)
     aside = np.linalg.norm(away - height[..., None] * normal[facets], axis=2) - radius[facets]

@@ -127,7 +127,9 @@ class Problem:
     ) -> None:
         self.V, self.mesh, self.options, self.boundary = V, V.mesh, options, boundary
         self.comm = petsc_comm(V.mesh.comm)
-        agree(self.comm, form_compiler_options=options.form_compiler_options)
+        agree(
+            self.comm, attenuation=attenuation, form_compiler_options=options.form_compiler_options
+        )
         self.degree, self.shape = V.element.basix_element.degree, tuple(V.value_shape)
         self.equation, self.attenuation = equation_of(a), attenuation
         self._loss = None if attenuation is None else Rayleigh(attenuation, self.load_rule())
