@@ -47,16 +47,16 @@ def test_a_pulse_loses_what_a_field_of_q_takes_and_still_leaves(sampled):
     assert share == pytest.approx(np.exp(-np.pi * f * 0.75 / 40), rel=0.01)
 
 
-def echoes(a, source, h, t_end, margin):
+def echoes(a, source, t_end, margin):
     """How far traces are off, without a layer and with one, against a box too large to echo."""
     receivers = [(x, 0.2) for x in np.linspace(0.5, 1.8, 14)]
 
     def traces(margin, layer):
         size = np.array([2.0, 1.0]) + 2 * margin
-        mesh = box("quadrilateral", (size / h).round().astype(int), size=size, origin=-margin)
+        mesh = box("quadrilateral", (10 * size).round().astype(int), size=size, origin=-margin)
         boundary = dms.Boundary(absorbing=everywhere, layer=layer)
         space = dms.fem_space(mesh, a, degree=4, lumped=True, boundary=boundary)
-        run = {"t_end": t_end, "dt": h / 20, "stepper": dms.Leapfrog()}
+        run = {"t_end": t_end, "dt": 0.008, "stepper": dms.Leapfrog()}
         return dms.solve_wave(space, source=source, receivers=receivers, **run).traces
 
     exact = traces(margin, None)
@@ -66,7 +66,7 @@ def echoes(a, source, h, t_end, margin):
 @pytest.mark.serial
 def test_a_layer_takes_up_grazing_waves():
     """A plain NumPy trial was off by 0.094 without the layer, and by 0.044 with it."""
-    alone, layered = echoes(1.0, dms.PointSource((0.2, 0.2), dms.ricker(5.0)), 0.1, 2.4, 1.1)
+    alone, layered = echoes(1.0, dms.PointSource((0.2, 0.2), dms.ricker(5.0)), 2.4, 1.1)
     assert alone == pytest.approx(0.094, abs=0.003)
     assert layered < 0.05
 
@@ -75,7 +75,7 @@ def test_a_layer_takes_up_grazing_waves():
 def test_a_layer_takes_up_elastic_waves():
     """The run lasts until the echoes of the S waves have passed."""
     source = dms.PointSource((0.2, 0.2), dms.ricker(3.0), direction=(1, 1))
-    alone, layered = echoes(dms.Elasticity(lame=1 / 3, shear=1 / 3), source, 0.2, 4.0, 1.8)
+    alone, layered = echoes(dms.Elasticity(lame=1 / 3, shear=1 / 3), source, 4.0, 1.8)
     assert layered < 0.65 * alone
 
 

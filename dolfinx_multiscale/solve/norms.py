@@ -53,7 +53,7 @@ def _energy(a: Field | Elasticity | Forms | Problem | None, rule: Quadrature, u:
     return lambda w: equation.energy(weight, w, w) * rule.dx
 
 
-class _Comparison:
+class Comparison:
     """The forms that compare a Function with a reference, compiled once."""
 
     def __init__(
@@ -96,10 +96,12 @@ class _Comparison:
         return math.sqrt(max(self._comm.allreduce(fem.assemble_scalar(form)), 0.0))
 
     def error(self) -> float:
+        """The norm of the difference, as both are now. Collective."""
         self._transfer()
         return self._norm(self._forms[0])
 
     def size(self) -> float:
+        """The norm of the reference. Collective."""
         return self._norm(self._forms[1])
 
 
@@ -127,7 +129,8 @@ def _moved(u: fem.Function, V: fem.FunctionSpace) -> tuple[fem.Function, Callabl
     return moved, transfer
 
 
-def _ratio(error: float, size: float) -> float:
+def relative_to(error: float, size: float) -> float:
+    """An error as a share of the reference's norm."""
     if size == 0:
         raise ValueError("The reference has norm 0, so there is no relative error.")
     return error / size
@@ -159,8 +162,8 @@ def error_norm(
             "u and reference are one Function, which wave_steps overwrites for each state. Keep a "
             "frame with state.copy()."
         )
-    comparison = _Comparison(u, reference, norm, a)
-    return _ratio(comparison.error(), comparison.size()) if relative else comparison.error()
+    comparison = Comparison(u, reference, norm, a)
+    return relative_to(comparison.error(), comparison.size()) if relative else comparison.error()
 
 
 @overload
@@ -190,14 +193,17 @@ def wave_error(
     runs = [wave_steps(s, **run) for s in (reference, *spaces)]
     problem, errors, size = core_of(reference).problem, np.zeros(len(spaces)), 0.0
     steps = math.ceil((run["t_end"] - run.get("t_start", 0.0)) / run["dt"])
-    comparisons: list[_Comparison] = []
+    comparisons: list[Comparison] = []
     with progress(problem.comm, "Time steps", steps) as bar:
         for step, states in enumerate(zip(*runs)):
             bar.update()
             if step % every == 0 and spaces:
                 exact, *others = [state.u for state in states]
-                comparisons = comparisons or [_Comparison(u, exact, norm, problem) for u in others]
+                comparisons = comparisons or [Comparison(u, exact, norm, problem) for u in others]
                 errors = np.maximum(errors, [comparison.error() for comparison in comparisons])
                 size = max(size, comparisons[0].size())
-    ratios = [_ratio(float(error), size) for error in errors]
+    ratios = [relative_to(float(error), size) for error in errors]
     return ratios if isinstance(space, Sequence) else ratios[0]
+
+
+_Comparison, _ratio = Comparison, relative_to

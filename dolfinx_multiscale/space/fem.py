@@ -167,8 +167,12 @@ def fem_space(
     agree(mesh.comm, degree=degree, lumped=lumped)
     degree = checks.integer("degree", degree, 1)
     options = Options(jit_options, form_compiler_options, petsc_options, petsc_options_prefix)
-    problem = pose(mesh, a, density, boundary, attenuation, options, degree)
-    if lumped and problem.degree > 1 and mesh.topology.cell_name() in SIMPLICES[1:]:
+    return nodal_space(pose(mesh, a, density, boundary, attenuation, options, degree), lumped)
+
+
+def nodal_space(problem: Problem, lumped: bool = False) -> Space:
+    """The plain finite elements of a problem. Collective."""
+    if lumped and problem.degree > 1 and problem.mesh.topology.cell_name() in SIMPLICES[1:]:
         raise ValueError(
             f"lumped=True needs degree=1 on simplices, but degree is {problem.degree}."
         )
