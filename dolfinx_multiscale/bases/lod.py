@@ -8,7 +8,7 @@ the hats vanish, and solves::
 """
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import ufl
@@ -143,7 +143,7 @@ def lod_space(
     else:
         basis = CellBasis(layout, problem, *functions, positions, origin)
         space = galerkin_space(problem, basis, stiffness, mass)
-    core_of(space).basis.moments = moments_of(layout, problem, origin)
+    cast(CellBasis, core_of(space).basis).moments = moments_of(layout, problem, origin)
     return space
 
 

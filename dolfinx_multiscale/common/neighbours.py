@@ -22,7 +22,7 @@ def incoming(comm: MPI.Comm, sent: Ints) -> Ints:
     sent, received = np.array(sent, np.int64), np.zeros(comm.size, np.int64)
     if comm.size == 1:
         return sent
-    sends = [comm.Issend(sent[r : r + 1], r, _COUNTS) for r in np.flatnonzero(sent)]
+    sends = [comm.Issend(sent[r : r + 1], r, _COUNTS) for r in np.flatnonzero(sent).tolist()]
     status, barrier = MPI.Status(), None
     while barrier is None or not barrier.Test():
         if comm.Iprobe(MPI.ANY_SOURCE, _COUNTS, status):
@@ -47,7 +47,7 @@ def exchange(
     rows, requests = np.ascontiguousarray(rows), []
     for post, array, counts in ((comm.Irecv, out, received), (comm.Isend, rows, sent)):
         start = offsets(counts)
-        for r in np.flatnonzero(counts):
+        for r in np.flatnonzero(counts).tolist():
             flat = array[start[r] : start[r + 1]].reshape(-1)
             requests += [post(flat[i : i + _MOST], r, _ROWS) for i in range(0, len(flat), _MOST)]
     MPI.Request.Waitall(requests)

@@ -191,7 +191,9 @@ def solve_tile(
         begin[c], written = written, written + skeleton.unknowns[c] * width
     # By front: its variables, the places of its eliminated constraints, the variables that are
     # left; its factor, its matrix over those, and its solution.
-    count, no_ints, no_floats = classes.size, np.empty(0, np.int64), np.empty(0)
+    no_ints: Ints = np.empty(0, np.int64)
+    no_floats: Floats = np.empty(0)
+    count = classes.size
     members, gone, rest = [no_ints] * count, [no_ints] * count, [no_ints] * count
     factor, update, x = [no_floats] * count, [no_floats] * count, [no_floats] * count
     front_of, sharing = np.full((len(tree), len(chosen)), -1), np.zeros(count, np.int64)

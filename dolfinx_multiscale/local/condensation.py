@@ -66,8 +66,10 @@ class CondensedCells:
         rim = (nodes.sharing > 1 if rim is None else rim) & ~nodes.fixed & layout.per_row(used)
         elements, loads = layout.elements, Lists.joined([self._force_ids, self._seeds.ids])
         self._numbering = cell_kernels.number(elements.row_start, nodes.fixed, rim, columns.columns)
-        ids = (Lists.of(i.data[used[i.owners()]], i.sizes() * used) for i in (border.ids, loads))
-        self._problems = problems = PatchProblems(layout, nodes, rim, halo, *ids)
+        multipliers, loads = (
+            Lists.of(i.data[used[i.owners()]], i.sizes() * used) for i in (border.ids, loads)
+        )
+        self._problems = problems = PatchProblems(layout, nodes, rim, halo, multipliers, loads)
         self.rim = problems.rim
         self._basis = Columns(functions, Blocks.zeros(layout.sizes, functions.sizes()))
 

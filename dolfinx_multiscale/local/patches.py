@@ -225,7 +225,7 @@ def _tiles(layout: Layout, axes: Floats, patches: Patches, unknowns: float) -> L
         patches.cells.sizes().max(initial=1),
         1 if corners == 2**d else math.factorial(d),
     )
-    most = min(MOST_PATCHES, TILE_WORDS / max(largest_front(d, unknowns, reach), 1) ** 2)
+    most = min(MOST_PATCHES, TILE_WORDS / max(largest_front(d, unknowns, int(reach)), 1) ** 2)
     side = max(1, int(min((most / in_box) ** (1 / d), (reach / in_box) ** (1 / d) + 1.5)))
     index = axes[:, patches.loaded.data[patches.loaded.start[:-1]]] // (side * 2**16)
     tile = np.unique(index[::-1].T, axis=0, return_inverse=True)[1].ravel()
