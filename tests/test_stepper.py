@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from petsc4py import PETSc
 
 import dolfinx_multiscale as dms
+from dolfinx_multiscale.space import algebra, factors
 
 PETSC = {"petsc_options": {"ksp_type": "preonly", "pc_type": "lu"}}
 STEPPERS = [dms.GeneralizedAlpha(r) for r in (0.0, 0.5, 1.0)] + [dms.Newmark(), dms.Leapfrog()]
@@ -197,3 +198,20 @@ def test_a_factorization_that_runs_out_of_workspace_is_repeated():
     square, cramped = box("triangle", 30), {"mat_mumps_icntl_14": -60}
     spaces = [dms.fem_space(square, rough, petsc_options=options) for options in (cramped, None)]
     assert distance(*(nodal(dms.solve_static(space, 1.0))[1] for space in spaces)) < 1e-10
+
+
+@pytest.mark.parametrize(("dt", "most"), [(0.005, 25), (0.5, 1)], ids=["iterates", "falls back"])
+def test_a_basis_too_large_for_a_band_gives_the_same_run(dt, most, monkeypatch):
+    pair = dms.MeshPair.refine(box("quadrilateral", 16), 2)
+    boundary = dms.Boundary(absorbing=everywhere)
+    source = [dms.PointSource((0.3, 0.4), np.sin), bump]
+    run = {"t_end": 30 * dt, "dt": dt, "source": source, "receivers": [(0.33, 0.5)], "u0": bump}
+    banded = dms.solve_wave(dms.lod_space(pair, rough, layers=1, boundary=boundary), **run)
+    made, petsc_solver = [], factors.petsc_solver
+    monkeypatch.setattr(algebra, "_MOST_ENTRIES", 0)
+    monkeypatch.setitem(factors._SCHWARZ, "ksp_max_it", most)
+    monkeypatch.setattr(factors, "petsc_solver", lambda *a: made.append(a) or petsc_solver(*a))
+    large = dms.solve_wave(dms.lod_space(pair, rough, layers=1, boundary=boundary), **run)
+    assert {len(arguments) for arguments in made} == ({3} if most > 1 else {2, 3})
+    assert distance(large.traces, banded.traces) < 1e-9
+    assert distance(large.energy, banded.energy) < 1e-9

@@ -1,6 +1,7 @@
 """The load of a field, integrated over the cells where it counts.
 
-Every point of the rule is looked at, so no narrow bump is missed. What is saved is the assembly.
+A cell is passed over only where a bound, or its own values, show the field to be negligible. So no
+narrow bump is missed.
 """
 
 import functools
@@ -16,17 +17,20 @@ from ufl.core.expr import Expr
 from dolfinx_multiscale.common import geometry
 from dolfinx_multiscale.common.arrays import Floats, Ints, unrolled
 from dolfinx_multiscale.common.parallel import collective
+from dolfinx_multiscale.kernels.blocks import Lists
 from dolfinx_multiscale.model.boundary import facet_cells
 from dolfinx_multiscale.model.fields import Quadrature
 from dolfinx_multiscale.model.values import call_field, check_shape
+from dolfinx_multiscale.solve.bounds import largest_values
 
 #: Some cells, and something for the points in each.
 type Chunk = tuple[Ints, Floats]
 
 # A cell is left out where a field is below this share of its largest value.
 _NEGLIGIBLE = 1e-16
-# So many points stay in the cache while a callable works on them.
-_POINTS = 1 << 14
+# Cells in a box for bounds, and the least number of cells for which bounds pay.
+_BOX, _LEAST_CELLS = 32, 2000
+_CHUNK = 1 << 14
 
 
 class Integrator:
@@ -37,19 +41,24 @@ class Integrator:
 
     def of_callable(self, f: Callable[..., Any]) -> Floats:
         """The load of a NumPy callable."""
+
+        def values(cells: Ints) -> Floats:
+            return self._call(f, self._physical(self._rule.points, cells))
+
         with collective(self._mesh.comm):
-            found = self._in_chunks(f) if len(self._chunks) > 1 else None
-            if found is None:
-                whole = [tuple(map(np.hstack, zip(*self._chunks)))] if self._chunks else []
-                found = _significant((cells, self._call(f, x)) for cells, x in whole)
+            found = _significant(self._within_bounds(f, values) or self._in_one_call(f))
         return self._over_cells(found)
 
     def of_expression(self, value: Expr) -> Floats:
         """The load of a UFL expression."""
+        mesh, rule = self._mesh, self._rule
         element = value.ufl_element() if isinstance(value, fem.Function) else None
-        nodal = element is not None and not element.is_quadrature and element.embedded_superdegree
-        samples = self._on_support(value) if nodal else self._rule.samples(value)
-        return self._over_cells(_significant(samples))
+        if element is not None and (element.is_quadrature or element.embedded_superdegree == 0):
+            return self._over_cells(_significant(rule.samples(value)))
+        values = functools.partial(rule.options.expression(value, mesh, rule.points).eval, mesh)
+        found = self._within_bounds(value, values) if element is None else []
+        cells = self._cells if element is None else self._support(value)
+        return self._over_cells(_significant(found or _evaluated(values, cells)))
 
     def on_facets(self, f: Callable[..., Any], facets: Ints) -> Floats:
         """The load of a NumPy callable on boundary facets."""
@@ -74,45 +83,68 @@ class Integrator:
         return self._owned(vector)
 
     @functools.cached_property
-    def _chunks(self) -> list[Chunk]:
-        """The owned cells, with their points of the rule."""
-        points, cells = self._rule.points, np.arange(geometry.cell_count(self._mesh))
-        return [(part, self._physical(points, part)) for part in _split(cells, len(points))]
+    def _cells(self) -> Ints:
+        return np.arange(geometry.cell_count(self._mesh), dtype=np.int32)
 
-    def _in_chunks(self, f: Callable[..., Any]) -> list[Chunk] | None:
-        """Several times faster than in one call; ``None`` if ``f`` is not pointwise."""
-        peaks = []
+    @functools.cached_property
+    def _points(self) -> Floats:
+        return self._physical(self._rule.points, self._cells)
 
-        def sample(cells: Ints, x: Floats) -> Chunk:
-            values = self._call(f, x.copy())
-            peak = np.unravel_index(values.argmax(), values.shape)[0]
-            peaks.append((x[:, peak], values[peak].copy()))
-            return cells, values
+    @functools.cached_property
+    def _boxes(self) -> tuple[Lists, Floats, Floats]:
+        """Groups of neighbouring cells, and by axis the corners of a box round each group."""
+        mesh, count, d = self._mesh, len(self._cells), self._mesh.geometry.dim
+        if mesh.geometry.cmaps[0].degree > 1:
+            x = [axis.reshape(count, -1).T for axis in self._points[:d]]
+        else:
+            vertices = np.ascontiguousarray(geometry.cell_vertices(mesh)[:count].T)
+            x = [mesh.geometry.x[:, k].copy()[vertices] for k in range(d)]
+        least, most = [axis.min(axis=0) for axis in x], [axis.max(axis=0) for axis in x]
+        side, place = int((count / _BOX) ** (1 / d)), np.zeros(count, np.int64)
+        for axis in least:
+            share = (axis - axis.min()) / (np.ptp(axis) or 1.0)
+            place = place * (side + 1) + (side * share).astype(np.int64)
+        sizes = np.bincount(place)
+        groups = Lists.of(np.argsort(place), sizes[sizes > 0])
+        low, high = np.zeros((2, 3, len(groups.start) - 1))
+        for k in range(d):
+            low[k] = np.minimum.reduceat(least[k][groups.data], groups.start[:-1])
+            high[k] = np.maximum.reduceat(most[k][groups.data], groups.start[:-1])
+        return groups, low, high
 
-        try:
-            found = _significant(sample(*chunk) for chunk in self._chunks)
-            # A callable that looks at all its points together gives these other values now.
-            x, before = map(np.array, zip(*peaks))
-            change = np.abs(self._call(f, x.T.copy()) - before).max()
-        except (ValueError, IndexError):
-            return None
-        return found if change <= 1e-12 * np.abs(before).max() else None
+    def _in_one_call(self, f: Callable[..., Any]) -> list[Chunk]:
+        """A callable may look at all its points together."""
+        return [(self._cells, self._call(f, self._points.copy()))] if len(self._cells) else []
 
-    def _on_support(self, function: fem.Function) -> Iterator[Chunk]:
+    def _within_bounds(self, field: Any, values: Callable[[Ints], Floats]) -> list[Chunk]:
+        """The values where bounds allow any that count; none if the field has no bounds."""
+        if len(self._cells) < _LEAST_CELLS:
+            return []
+        groups, low, high = self._boxes
+        if (bounds := largest_values(field, low, high)) is None:
+            return []
+
+        def evaluate(boxes: Any) -> list[Chunk]:
+            cells = groups.take(np.flatnonzero(boxes)).data
+            return list(_evaluated(values, np.sort(cells.astype(np.int32))))
+
+        # Bounds can be far too high, so what counts is judged by values that occur.
+        first = ~(bounds < 0.1 * bounds.max(initial=0, where=bounds < np.inf)) & (bounds != 0)
+        first[0] = True
+        found = evaluate(first)
+        top = max(np.abs(part).max(initial=0, where=np.isfinite(part)) for _, part in found)
+        return found + evaluate(~first & (bounds > _NEGLIGIBLE * top))
+
+    def _support(self, function: fem.Function) -> Ints:
         """A Function vanishes on a cell where its dofs do."""
-        dofmap, mesh, rule = function.function_space.dofmap, self._mesh, self._rule
-        sizes = np.abs(function.x.array)
+        dofmap, sizes = function.function_space.dofmap, np.abs(function.x.array)
         alive = ~(sizes < _NEGLIGIBLE * sizes.max(initial=0, where=sizes < np.inf))
-        touched = alive.reshape(-1, dofmap.bs).any(axis=1)[dofmap.list[: geometry.cell_count(mesh)]]
-        expression = rule.options.expression(function, mesh, rule.points)
-        parts = _split(_rows_with_any(touched).astype(np.int32), len(rule.points))
-        return ((part, expression.eval(mesh, part)) for part in parts)
+        touched = alive.reshape(-1, dofmap.bs).any(axis=1)[dofmap.list[: len(self._cells)]]
+        return _rows_with_any(touched).astype(np.int32)
 
-    def _over_cells(self, found: list[Chunk]) -> Floats:
+    def _over_cells(self, found: Iterable[Chunk]) -> Floats:
         rule, vector = self._rule, self._vector()
-        for first in range(0, len(found), 16):
-            cells, values = map(np.concatenate, zip(*found[first : first + 16]))
-            chunk = cells, values
+        for chunk in found:
             volumes = np.abs(_determinants(self._jacobians(rule.points, chunk[0])))
             self._add(vector, chunk, rule.points, volumes * rule.weights)
         return self._owned(vector)
@@ -151,9 +183,9 @@ class Integrator:
         return vector.array[: vector.index_map.size_local * vector.block_size].copy()
 
 
-def _split(cells: Ints, points: int) -> list[Ints]:
-    size = _POINTS // points + 1
-    return [cells[first : first + size] for first in range(0, len(cells), size)]
+def _evaluated(values: Callable[[Ints], Floats], cells: Ints) -> Iterator[Chunk]:
+    for first in range(0, len(cells), _CHUNK):
+        yield (part := cells[first : first + _CHUNK]), values(part)
 
 
 def _rows_with_any(marked: Any) -> Ints:
@@ -174,13 +206,14 @@ def _significant(chunks: Iterable[Chunk]) -> list[Chunk]:
     """Chunks of values without the cells where they are negligible. What is not finite stays."""
     kept, top = [], 0.0
     for cells, values in chunks:
-        largest = max(values.max(), -values.min())
+        largest = float(np.maximum(values.max(), -values.min()))
         if not largest <= _NEGLIGIBLE * top:
-            kept.append((cells, np.array(values).reshape(len(cells), -1), largest))
+            kept.append((cells, values.reshape(len(cells), -1), largest))
             top = max(top, largest) if math.isfinite(largest) else top
     found = []
     for cells, values, largest in kept:
         if not largest <= _NEGLIGIBLE * top:
             alive = _rows_with_any(~(np.abs(values) <= _NEGLIGIBLE * top))
-            found.append((cells[alive], values[alive]))
+            parts = np.split(alive, range(_CHUNK, len(alive), _CHUNK))
+            found += [(cells[part], values[part]) for part in parts]
     return found

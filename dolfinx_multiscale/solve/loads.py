@@ -204,10 +204,6 @@ class Loads:
         self._add_general(t, out)
         return out
 
-    def adder(self) -> Callable[[float, Floats], None]:
-        """``add(t, out)``, which adds :meth:`at`."""
-        return lambda t, out: np.add(out, self.at(t), out=out)
-
     def fill(self, function: fem.Function, held: Floats, t: float) -> fem.Function:
         """Set a Function to a column plus the fine parts as they are at one time."""
         return self.combine(function, held, np.array([sample(s, t) for s in self.fine_signals()]))
@@ -231,7 +227,9 @@ def restricted(core: Core, weights: sp.csr_array) -> sp.csr_array:
     return sp.csr_array(whole)[:, core.algebra.rows]
 
 
-def distinct(readings: list[tuple[Reading, Signal]]) -> tuple[list[tuple[Reading, Signal]], Ints]:
+def distinct(
+    readings: Sequence[tuple[Reading, Signal]],
+) -> tuple[list[tuple[Reading, Signal]], Ints]:
     """The different readings, and which each is. Shots mostly share one signal."""
     keys: list[Any] = [(way, s if isinstance(s, Pulse) else id(s)) for way, s in readings]
     first = dict(zip(keys, readings))

@@ -146,8 +146,8 @@ class Run:
         readings = [
             (way, s) for way in (Clock.level, Clock.slope) for s in self.loads.fine_signals()
         ]
-        readings, which = distinct(readings)
-        self._read, self._which = clock.reader(readings), which.reshape(2, -1)
+        different, which = distinct(readings)
+        self._read, self._which = clock.reader(different), which.reshape(2, -1)
 
     def _earlier(self, u0: Field | None, v0: Field | None) -> Frame | None:
         """The frame of an earlier run on this space, if this one starts when and as that was."""

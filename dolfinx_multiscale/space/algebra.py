@@ -1,7 +1,8 @@
 """The linear algebra of the online stage, on a space's three matrices.
 
 Vectors are the columns of NumPy arrays. A small space is copied to every rank and factorized as
-a band, so that a step needs no message. A large one stays distributed, in PETSc.
+a band, so that a step needs no message. A large one stays distributed, in PETSc, where a Galerkin
+basis steps by an iteration and plain finite elements by a sparse factorization.
 """
 
 import functools
@@ -23,10 +24,10 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from dolfinx_multiscale.common.arrays import Floats, Ints, lexicographic_order
 from dolfinx_multiscale.common.options import Options
 from dolfinx_multiscale.common.parallel import gather_all, reduce_all
-from dolfinx_multiscale.common.work import one_blas_thread
 from dolfinx_multiscale.kernels import band
-from dolfinx_multiscale.space import matrices
-from dolfinx_multiscale.space.solvers import Solver, check_held, petsc_solver
+from dolfinx_multiscale.space import factors, matrices
+from dolfinx_multiscale.space.factors import Complexes
+from dolfinx_multiscale.space.solvers import Solver, petsc_solver
 
 # A band may have this many entries in all, and this many for each entry of the sparse matrix.
 _MOST_ENTRIES, _MOST_FILL = 60_000_000, 16
@@ -42,9 +43,6 @@ _NATIVE = {
     "pc_factor_mat_ordering_type": "nd",
     "pc_factor_zeropivot": 0.0,  # the default is not relative, and so depends on the units
 }
-
-
-type Complexes = npt.NDArray[np.complex128]
 
 
 class Algebra(ABC):
@@ -163,7 +161,7 @@ class Algebra(ABC):
     @functools.cached_property
     def typical_eigenvalue(self) -> float:
         """The geometric mean of the basis functions' own eigenvalues. Collective."""
-        total, count = self.total([self._diagonal[0].sum(), len(self.rows)])
+        total, count = self.total(np.array([self._diagonal[0].sum(), len(self.rows)]))
         return float(np.exp(total / count))
 
     def typical_eigenvalues(self, loads: sp.csr_array) -> Floats:
@@ -172,6 +170,11 @@ class Algebra(ABC):
         squares = loads.multiply(loads)
         total, weight = self.total(np.array([squares @ (logarithms / mass), squares @ (1 / mass)]))
         return np.exp(np.divide(total, weight, out=np.full(len(total), np.inf), where=weight > 0))
+
+
+def _dynamic(rows: dict[str, sp.csr_array], omega: float) -> sp.csr_array:
+    matrix = rows["stiffness"] - omega**2 * rows["mass"]
+    return matrix + 1j * omega * rows["damping"] if "damping" in rows else matrix
 
 
 class _Banded(Algebra):
@@ -208,44 +211,11 @@ class _Banded(Algebra):
         return out
 
     def harmonic(self, omega: float, rhs: Complexes) -> Complexes:
-        whole = self._whole
-        matrix = whole["stiffness"] - omega**2 * whole["mass"]
-        matrix = sp.coo_array(matrix + 1j * omega * whole["damping"] if self.damped else matrix)
-        width = int(np.abs(matrix.row - matrix.col).max(initial=0))
-        entries = np.zeros((3 * width + 1, len(rhs)), matrix.dtype, order="F")
-        entries[2 * width + matrix.row - matrix.col, matrix.col] = matrix.data
-        (solve,) = scipy.linalg.get_lapack_funcs(("gbsv",), (entries,))
-        *_, x, info = solve(width, width, entries, np.column_stack([rhs.real, rhs.imag]), True)
-        return (x[:, 0] + 1j * x[:, 1]) * (np.nan if info else 1.0)
+        return factors.indefinite_band(_dynamic(self._whole, omega), rhs)
 
     def solver(self, **weights: float) -> Solver:
         parts = [weight * self._whole[name] for name, weight in weights.items() if weight]
-        upper = sp.triu(sum(parts[1:], parts[0]), format="coo")
-        reach = np.arange(1, len(self.rows) + 1)
-        np.maximum.at(reach, upper.row, upper.col.astype(np.int64) + 1)
-        reach = np.maximum.accumulate(reach)
-        width = int((upper.col - upper.row).max(initial=0)) + 1
-        entries = np.zeros((len(reach), width))
-        entries[upper.row, upper.col - upper.row] = upper.data
-        with one_blas_thread():
-            entries, info = scipy.linalg.lapack.dpbtrf(entries.T, lower=1, overwrite_ab=1)
-        if info or not np.isfinite(entries[0]).all():
-            raise RuntimeError(
-                f"The Cholesky factorization of {' + '.join(weights)} failed: the matrix is not "
-                "positive definite. The basis may be dependent, or a part of the mesh not held."
-            )
-        factor = np.zeros((len(reach), width + band.PANEL))
-        factor[:, :width] = entries.T
-        inverses = functools.cache(lambda: band.invert_panels(factor))
-
-        def solve(rhs: Floats) -> Floats:
-            if rhs.shape[1] == 1:
-                band.solve_vector(factor, reach, rhs)
-            else:
-                band.solve_matrix(factor, reach, inverses(), rhs)
-            return rhs
-
-        return solve
+        return factors.band_solver(sum(parts[1:], parts[0]), " + ".join(weights))
 
 
 class _Distributed(Algebra):
@@ -270,18 +240,8 @@ class _Distributed(Algebra):
         return out
 
     def harmonic(self, omega: float, rhs: Complexes) -> Complexes:
-        # PETSc is real here, so each unknown is followed by its imaginary part.
         rows = {name: matrices.owned_rows(matrix) for name, matrix in self.operators.items()}
-        matrix, parts = rows["stiffness"] - omega**2 * rows["mass"], 2
-        load = np.column_stack([rhs.real, rhs.imag])
-        if self.damped:
-            turn = np.array([[0, -omega], [omega, 0]])
-            matrix = sp.kron(matrix, np.eye(2), "csr") + sp.kron(rows["damping"], turn, "csr")
-            parts = 1
-        whole = matrices.from_owned_rows(self.comm, sp.csr_array(matrix), matrix.shape[0])
-        x = petsc_solver(whole, Options(petsc_options={"pc_type": "lu"}))(load.reshape(-1, parts))
-        whole.destroy()
-        return x.reshape(-1, 2) @ np.array([1, 1j])
+        return factors.indefinite_rows(self.comm, _dynamic(rows, omega), rhs)
 
     def solver(self, **weights: float) -> Solver:
         (first, weight), *others = [item for item in weights.items() if item[1]]
@@ -292,8 +252,10 @@ class _Distributed(Algebra):
         if matrices.is_diagonal(matrix):
             inverse = 1 / matrix.getDiagonal().array_r[:, None]
             return lambda rhs: np.multiply(rhs, inverse, out=rhs)
-        stepping = first == "mass"
-        return petsc_solver(matrix, self._options, _NATIVE if self._native and stepping else None)
+        stepping, options = first == "mass", self._options
+        if stepping and not (self._nodal or options.petsc_options or options.petsc_options_prefix):
+            return factors.iterative_solver(matrix)
+        return petsc_solver(matrix, options, _NATIVE if self._native and stepping else None)
 
     @functools.cached_property
     def mass_solver(self) -> Solver:
@@ -341,31 +303,3 @@ def narrowest_order(matrix: sp.csr_array, points: Floats) -> tuple[Ints, int]:
         last = np.maximum.reduceat(place[matrix.indices], matrix.indptr[:-1])
         widths.append(int((last - place).max()) + 1)
     return orders[int(np.argmin(widths))], min(widths)
-
-
-def solve_stiffness(algebra: Algebra, rhs: Floats, constant: Floats | None) -> Floats:
-    """Solve with the stiffness matrix.
-
-    If it is singular, ``constant`` spans its kernel. The load's part along it is then dropped,
-    and the solution has no such part either.
-    """
-    if constant is None:
-        x = algebra.solver(stiffness=1.0)(rhs.copy())
-        owned = (algebra.owned(column)[:, 0] for column in (x, rhs))
-        check_held(algebra.comm, algebra.operators["stiffness"], *owned)
-        return x
-    weight = algebra.product("mass", constant)
-    weight /= algebra.dot(weight, constant)
-    # A slightly shifted matrix can be factorized; iteration then removes the shift's effect.
-    solve = algebra.solver(stiffness=1.0, mass=1e-10 * algebra.eigenvalue_scale)
-    x, last = np.zeros(rhs.shape), np.inf
-    for _ in range(200):
-        residual = rhs - algebra.product("stiffness", x)
-        step = solve(residual - weight * algebra.dot(constant, residual))
-        step -= constant * algebra.dot(weight, step)
-        x += step
-        change, size = algebra.dot(step, step), algebra.dot(x, x)
-        if change <= 1e-26 * size or last <= change <= 1e-14 * size:
-            return x
-        last = change
-    raise RuntimeError("The steady solve did not converge. Is the mesh in several loose parts?")
