@@ -94,21 +94,24 @@ def test_a_basis_stays_accurate_near_what_drives_it(plate, localized, drive):
         assert distance(found.traces, wanted.traces) < 0.01
     assert distance(found.energy, wanted.energy) < 0.01
     found, wanted = (dms.solve_wave(s, **run | {"t_end": 2.7}) for s in (space, fine))
-    assert distance(nodal(found.u)[1], nodal(wanted.u)[1]) < 0.01
-    assert distance(nodal(found.v)[1], nodal(wanted.v)[1]) < 0.01
+    assert dms.error_norm(found.u, wanted.u) < 0.01
+    assert dms.error_norm(found.v, wanted.v) < 0.01
     given = {"source": DRIVES[drive], "receivers": run["receivers"]}
     assert distance(*(dms.frequency_response(s, [0, 0.7], **given) for s in (space, fine))) < 0.01
 
 
 @pytest.mark.parametrize("name", [name for name in BASES if "lod" not in name])
-def test_other_bases_are_nearly_as_good_for_a_driven_side_as_for_a_source(name):
-    pair, boundary = dms.MeshPair.refine(box("quadrilateral", 8), 4), dms.Boundary(left)
-    space, fine = (SPACES[n](pair, rough, boundary=boundary) for n in (name, "fem"))
-    sources = dms.Source(DRIVES["flux"].profile, WAVELET), DRIVES["value"], DRIVES["flux"]
-    usual, *driven = (
-        dms.wave_error(space, fine, t_end=4, dt=0.04, every=10, source=s) for s in sources
-    )
-    assert max(driven) < 3 * usual
+def test_other_bases_converge_for_a_driven_side(name):
+    """With a smooth medium, the order of 2 or more is lost if the side's fine part is wrong."""
+    fine, boundary, sizes = box("quadrilateral", 48), dms.Boundary(left), [6, 12]
+    spaces = [
+        BASES[name](dms.MeshPair.overlay(fine, (n, n)), 0.5, boundary=boundary) for n in sizes
+    ]
+    reference = dms.fem_space(fine, 0.5, boundary=boundary)
+    for drive in "value", "flux":
+        run = {"t_end": 4, "dt": 0.05, "every": 10, "source": DRIVES[drive]}
+        coarse, finer = dms.wave_error(spaces, reference, **run)
+        assert finer < coarse / 2.5
 
 
 @pytest.mark.parametrize("periodic", [False, True])

@@ -113,7 +113,8 @@ def test_elastic_bases_follow_every_kind_of_source(solids):
     wanted, *others = (dms.solve_shots(space, shots, **run) for space in solids)
     assert wanted.shape == (5, 401, 4, 2)
     for found in others:
-        assert max(map(distance, found, wanted)) < 0.01
+        errors = [np.linalg.norm(f - w) / np.linalg.norm(w) for f, w in zip(found, wanted)]
+        assert max(errors) < 0.01, errors
     assert distance(dms.solve_wave(solids[2], source=shots[1], **run).traces, found[1]) < 1e-8
     answers = [dms.frequency_response(s, [0.3], source=shots, receivers=POINTS) for s in solids]
     assert answers[0].shape == (1, 4, 2)

@@ -15,8 +15,9 @@ from dolfinx import fem, la
 from ufl.core.expr import Expr
 
 from dolfinx_multiscale.common import geometry
-from dolfinx_multiscale.common.arrays import Floats, Ints, unrolled
+from dolfinx_multiscale.common.arrays import Floats, Ints
 from dolfinx_multiscale.common.parallel import collective
+from dolfinx_multiscale.kernels import loads
 from dolfinx_multiscale.kernels.blocks import Lists
 from dolfinx_multiscale.model.boundary import facet_cells
 from dolfinx_multiscale.model.fields import Quadrature
@@ -38,6 +39,10 @@ class Integrator:
 
     def __init__(self, V: fem.FunctionSpace, rule: Quadrature) -> None:
         self._V, self._mesh, self._rule = V, V.mesh, rule
+        # One type for each array means one compilation.
+        self._nodes, self._dofs = (
+            np.require(a, np.int32, ["C", "W"]) for a in (V.mesh.geometry.dofmaps[0], V.dofmap.list)
+        )
 
     def of_callable(self, f: Callable[..., Any]) -> Floats:
         """The load of a NumPy callable."""
@@ -77,9 +82,7 @@ class Integrator:
                     edges = vertices[1:d] - vertices[0]
                     reference = vertices[0] + points @ edges
                     values = self._call(f, self._physical(reference, chosen))
-                    tangents = self._jacobians(reference, chosen) @ edges.T
-                    areas = np.sqrt(np.linalg.det(tangents.swapaxes(2, 3) @ tangents))
-                    self._add(vector, (chosen, values), reference, areas * weights)
+                    self._add(vector, (chosen, values), reference, weights, edges)
         return self._owned(vector)
 
     @functools.cached_property
@@ -97,7 +100,7 @@ class Integrator:
         if mesh.geometry.cmaps[0].degree > 1:
             x = [axis.reshape(count, -1).T for axis in self._points[:d]]
         else:
-            vertices = np.ascontiguousarray(geometry.cell_vertices(mesh)[:count].T)
+            vertices = np.ascontiguousarray(self._nodes[:count].T)
             x = [mesh.geometry.x[:, k].copy()[vertices] for k in range(d)]
         least, most = [axis.min(axis=0) for axis in x], [axis.max(axis=0) for axis in x]
         side, place = int((count / _BOX) ** (1 / d)), np.zeros(count, np.int64)
@@ -145,20 +148,12 @@ class Integrator:
     def _over_cells(self, found: Iterable[Chunk]) -> Floats:
         rule, vector = self._rule, self._vector()
         for chunk in found:
-            volumes = np.abs(_determinants(self._jacobians(rule.points, chunk[0])))
-            self._add(vector, chunk, rule.points, volumes * rule.weights)
+            self._add(vector, chunk, rule.points, rule.weights, np.eye(self._mesh.topology.dim))
         return self._owned(vector)
 
     def _physical(self, reference: Floats, cells: Ints) -> Floats:
-        x = geometry.push_forward(self._mesh, reference, cells)
-        return np.ascontiguousarray(x.reshape(-1, 3).T)
-
-    def _jacobians(self, reference: Floats, cells: Ints) -> Floats:
-        """By cell, point, axis and reference axis."""
-        mesh = self._mesh
-        slopes = geometry.coordinate_element(mesh).tabulate(1, reference)[1:, :, :, 0]
-        nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : mesh.geometry.dim]
-        return np.tensordot(nodes - nodes[:, :1], slopes, (1, 2)).transpose(0, 3, 1, 2)
+        shapes = geometry.coordinate_element(self._mesh).tabulate(0, reference)[0, :, :, 0].copy()
+        return loads.map_points(self._mesh.geometry.x, self._nodes, cells.astype(np.int32), shapes)
 
     def _call(self, f: Callable[..., Any], x: Floats) -> Floats:
         d, shape = self._mesh.geometry.dim, tuple(self._V.value_shape)
@@ -169,14 +164,18 @@ class Integrator:
     def _vector(self) -> la.Vector:
         return la.vector(self._V.dofmap.index_map, self._V.dofmap.bs)
 
-    def _add(self, vector: la.Vector, chunk: Chunk, reference: Floats, weights: Floats) -> None:
-        (cells, values), dofmap = chunk, self._V.dofmap
-        tests = self._V.element.basix_element.tabulate(0, reference)[0, :, :, 0]
-        # The caller reports what is not finite.
-        with np.errstate(invalid="ignore"):
-            weighted = values.reshape(len(cells), -1, dofmap.bs) * weights[:, :, None]
-            local = np.tensordot(weighted, tests, (1, 0)).swapaxes(1, 2)
-            np.add.at(vector.array, unrolled(dofmap.list[cells], dofmap.bs).ravel(), local.ravel())
+    def _add(
+        self, vector: la.Vector, chunk: Chunk, reference: Floats, weights: Floats, edges: Floats
+    ) -> None:
+        """Add the load of a rule on the reference cell, or on the facet that ``edges`` span."""
+        (cells, values), V, components = chunk, self._V, self._V.dofmap.bs
+        slopes = geometry.coordinate_element(V.mesh).tabulate(1, reference)[1:, :, :, 0]
+        tests = V.element.basix_element.tabulate(0, reference)[0, :, :, 0] * weights[:, None]
+        given = edges @ slopes.swapaxes(0, 1), tests, values.reshape(len(cells), -1, components)
+        loads.add_loads(
+            V.mesh.geometry.x, self._nodes, self._dofs, cells.astype(np.int32),
+            *(np.array(a, order="C") for a in given), vector.array.reshape(-1, components),
+        )  # fmt: skip
 
     def _owned(self, vector: la.Vector) -> Floats:
         vector.scatter_reverse(la.InsertMode.add)
@@ -193,15 +192,6 @@ def _rows_with_any(marked: Any) -> Ints:
     return rows[np.diff(rows, prepend=-1) > 0]
 
 
-def _determinants(j: Floats) -> Floats:
-    """Of many small matrices, for which LAPACK is slow."""
-    if j.shape[-1] == 3:
-        return np.einsum("...i,...i", j[..., 0], np.cross(j[..., 1], j[..., 2]))
-    if j.shape[-1] == 2:
-        return j[..., 0, 0] * j[..., 1, 1] - j[..., 0, 1] * j[..., 1, 0]
-    return j[..., 0, 0]
-
-
 def _significant(chunks: Iterable[Chunk]) -> list[Chunk]:
     """Chunks of values without the cells where they are negligible. What is not finite stays."""
     kept, top = [], 0.0
@@ -214,6 +204,5 @@ def _significant(chunks: Iterable[Chunk]) -> list[Chunk]:
     for cells, values, largest in kept:
         if not largest <= _NEGLIGIBLE * top:
             alive = _rows_with_any(~(np.abs(values) <= _NEGLIGIBLE * top))
-            parts = np.split(alive, range(_CHUNK, len(alive), _CHUNK))
-            found += [(cells[part], values[part]) for part in parts]
+            found.append((cells[alive], values[alive]))
     return found

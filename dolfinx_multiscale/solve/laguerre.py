@@ -20,7 +20,7 @@ from dolfinx_multiscale.solve.clock import Clock, Reading
 from dolfinx_multiscale.space.algebra import Algebra
 
 # A function counts until it has fallen to this share of the first.
-_TOLERANCE = 3e-10
+_TOLERANCE = 1e-9
 # The best rate is the frequency at which a signal's spectrum ends: about so many times its top.
 _RATE = 3.0
 

@@ -21,6 +21,8 @@ from dolfinx_multiscale.solve.run import Run
 # With fewer shots times steps, finding an expansion costs more than it can save.
 _LEAST_WORK = 500
 _MOST_COEFFICIENTS = 1 << 26
+# Rows in a strip, and the share of a row's largest entry below which its tails are cut.
+_STRIP, _TAIL = 24, 1e-13
 
 
 class Expansion(Protocol):
@@ -75,10 +77,24 @@ def _moments(
     run: Run, expansion: Expansion, left: sp.csr_array, right: sp.csr_array
 ) -> Floats | None:
     """``left`` times the vectors of ``right``, by ``k``; ``None`` if the expansion fails."""
-    rows = left.toarray() if 10 * left.nnz > np.prod(left.shape) else left
+    strips = list(_strips(left))
     moments, done = np.empty((expansion.count, left.shape[0], right.shape[0])), 0
     with progress(run.comm, "Moments", expansion.count) as bar:
         for done, vectors in enumerate(expansion.vectors(aligned(right.T.toarray())), 1):
-            moments[done - 1] = rows @ vectors
+            for rows, columns, strip in strips:
+                moments[done - 1, rows] = strip @ vectors[columns]
             bar.update()
     return moments if done == expansion.count else None
+
+
+def _strips(matrix: sp.csr_array) -> Iterator[tuple[slice, slice, Floats | sp.csr_array]]:
+    """A matrix in strips of rows. Neighbouring points fill a narrow part of theirs densely."""
+    for first in range(0, matrix.shape[0], _STRIP):
+        rows = slice(first, first + _STRIP)
+        entries = abs(matrix[rows]).tocoo()
+        largest = np.zeros(_STRIP)
+        np.maximum.at(largest, entries.row, entries.data)
+        used = entries.col[entries.data > _TAIL * largest[entries.row]]
+        columns = slice(used.min(), used.max() + 1) if len(used) else slice(0, 0)
+        strip = matrix[rows, columns]
+        yield rows, columns, strip.toarray() if 10 * strip.nnz >= np.prod(strip.shape) else strip
