@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg
-from helpers import SELF, WORLD, bent, box, carved, disc, distance, left, rough, spectrum
+import ufl
+from dolfinx import fem
+from helpers import SELF, WORLD, bent, box, carved, disc, distance, left, rough, spectrum, stepped
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
@@ -214,3 +216,38 @@ def test_hopeless_requests_are_named_at_once():
         warnings.simplefilter("error")
         with pytest.raises(UserWarning, match="hardly smaller"):
             dms.spectral_space(box("quadrilateral", 12), 1.0, frequency=2)
+
+
+def own_forms(name):
+    mesh = box("triangle", 18 if name == "robin" else 40)
+    shape = (2,) if name == "elastic" else None
+    V = fem.functionspace(mesh, ("Lagrange", 2 if name == "robin" else 1, shape))
+    u, v, a, r = (
+        ufl.TrialFunction(V),
+        ufl.TestFunction(V),
+        stepped(mesh, rough),
+        ufl.SpatialCoordinate(mesh)[0],
+    )
+    stiffness, mass = a * ufl.inner(ufl.grad(u), ufl.grad(v)), ufl.inner(u, v)
+    if name == "robin":
+        return mesh, dms.Forms(stiffness * ufl.dx + 5 * mass * ufl.ds, mass * ufl.dx), None
+    if name == "axisymmetric":
+        return mesh, dms.Forms(r * stiffness * ufl.dx, r * mass * ufl.dx), None
+    if name == "elastic":
+        strains = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
+        stiffness = a * (2 * strains + ufl.div(u) * ufl.div(v))
+    held = fem.dirichletbc(np.zeros(shape or ()), fem.locate_dofs_geometrical(V, left), V)
+    forms = dms.Forms(stiffness * ufl.dx, mass * ufl.dx, bcs=[held])
+    return mesh, forms, dms.Elasticity(lame=a, shear=a) if shape else a
+
+
+@pytest.mark.parametrize("name", ["scalar", "elastic", "robin", "axisymmetric"])
+def test_forms_of_ones_own(name):
+    mesh, forms, built_in = own_forms(name)
+    (space,) = check(mesh, forms, 12, zeros=int(name == "axisymmetric"))
+    assert space.function_space is forms.mass.arguments()[0].ufl_function_space()
+    if built_in is not None:
+        same = dms.spectral_space(
+            mesh, built_in, frequency=space.frequency, boundary=dms.Boundary(left)
+        )
+        assert spectrum(space)[:12] == pytest.approx(spectrum(same)[:12], rel=1e-8)

@@ -2,6 +2,7 @@
 
 import shutil
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -77,6 +78,69 @@ def test_files_of_format_version_1_still_load():
 
 
 @pytest.mark.ranks
+def second_problem(name):
+    """The builder, and the arguments that it shares with `load_space`, of a file of version 2."""
+    mesh = box("quadrilateral", 12)
+    a = dms.raster(mesh, 10 ** np.sin(np.arange(144.0) ** 2).reshape(12, 12))
+    solid = dms.Elasticity(young=a, poisson=0.25)
+    sides = dms.Boundary(
+        {"xy": dms.sides(mesh, "xmin"), "y": dms.sides(mesh, "ymin")}, dms.sides(mesh, "xmax")
+    )
+    if name == "spectral":
+        return (
+            partial(dms.spectral_space, frequency=0.7, tolerance=0.1, degree=2),
+            mesh,
+            a,
+            SETTINGS["boundary"],
+        )
+    if name == "spectral_elastic":
+        return (
+            partial(dms.spectral_space, frequency=0.2, tolerance=0.1),
+            dms.MeshPair.overlay(mesh, (2, 2)),
+            solid,
+            sides,
+        )
+    if name == "lod_elastic":
+        return partial(dms.lod_space, layers=1), dms.MeshPair.overlay(mesh, (3, 3)), solid, sides
+    laminate = dms.Elasticity(young=MEDIUM, poisson=0.25)
+    return partial(dms.fe_hmm_space, micro_cells=4), box("triangle", 2), laminate, None
+
+
+def shot(space):
+    force = {"direction": (1, 1)} if space.function_space.dofmap.bs > 1 else {}
+    source = dms.PointSource((0.4, 0.55), dms.ricker(0.2, 0.5), **force)
+    return dms.solve_wave(
+        space, t_end=1, dt=0.1, source=source, receivers=[(0.45, 0.5), (0.9, 0.2)]
+    ).traces
+
+
+# The norm of each file's traces when it was written.
+SECOND = {
+    "spectral": 0.883889,
+    "spectral_elastic": 2.77317,
+    "lod_elastic": 2.52654,
+    "fe_hmm_elastic": 0.550218,
+}
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("name", SECOND)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_format_version_2(name, folder):
+    build, domain, a, boundary = second_problem(name)
+    kept = dms.load_space(KEPT / f"{name}_v2.h5", domain, a, boundary=boundary)
+    assert np.linalg.norm(shot(kept)) == pytest.approx(SECOND[name], rel=1e-3)
+    dms.save_space(folder / "new.h5", space := build(domain, a, boundary=boundary))
+    loaded = dms.load_space(folder / "new.h5", domain, a, boundary=boundary)
+    assert distance(shot(loaded), shot(space)) < 1e-9 and repr(loaded) == repr(space)
+    with pytest.raises(ValueError, match="another medium"):
+        dms.load_space(folder / "new.h5", domain, 2.0, boundary=boundary)
+    if name == "spectral_elastic":
+        slid = replace(boundary, dirichlet={"xy": left, "x": dms.sides(domain.fine, "ymin")})
+        with pytest.raises(ValueError, match="another boundary"):
+            dms.load_space(folder / "new.h5", domain, a, boundary=slid)
+
+
 def test_another_mesh_medium_or_boundary_is_refused_by_name():
     pair, a = kept_problem()
     nudged = a.copy()

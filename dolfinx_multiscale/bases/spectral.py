@@ -31,7 +31,7 @@ from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.model.forms import Forms
 from dolfinx_multiscale.model.loss import Attenuation
 from dolfinx_multiscale.space.core import Core
-from dolfinx_multiscale.space.fem import NodalBasis
+from dolfinx_multiscale.space.fem import nodal_space
 from dolfinx_multiscale.space.problem import Problem, pose
 from dolfinx_multiscale.space.space import Space
 from dolfinx_multiscale.space.tabulation import cell_matrices
@@ -127,7 +127,7 @@ def spectral_space(
     partition = partition_of(mesh) if isinstance(mesh, MeshPair) else None
     if partition is None:
         geometry.check_mesh("mesh", mesh)
-    fine = partition.mesh if partition else mesh
+    fine = mesh.fine if isinstance(mesh, MeshPair) else mesh
     agree(fine.comm, frequency=frequency, tolerance=tolerance, degree=degree, max_memory=max_memory)
     frequency, degree = checks.positive("frequency", frequency), checks.integer("degree", degree, 1)
     if not 1e-8 <= (tolerance := checks.real("tolerance", tolerance)) <= 0.1:
@@ -181,9 +181,7 @@ class Request:
         if self._expected(frequency, tolerance) <= self._weyl.dofs / 3:
             with contextlib.suppress(sizing.Pointless):
                 return self.space(frequency, tolerance)
-        p, basis = self._problem, NodalBasis(self._problem)
-        forms = (form(*p.arguments()) for form in (p.stiffness, p.mass, p.damping))
-        return Space(Core(p, basis, *(basis.galerkin(f) for f in forms if f is not None)))
+        return nodal_space(self._problem)
 
     def space(self, frequency: float, tolerance: float) -> SpectralSpace:
         """Build, measure and enrich."""

@@ -16,8 +16,7 @@ from dolfinx_multiscale.hmm.macro import HMMSpace
 from dolfinx_multiscale.model.fields import Field, interpolate
 from dolfinx_multiscale.model.sources import AnySource, SpaceTimeSource, terms
 from dolfinx_multiscale.solve.clock import Clock
-from dolfinx_multiscale.solve.norms import _Comparison as Comparison
-from dolfinx_multiscale.solve.norms import _ratio as relative_to
+from dolfinx_multiscale.solve.norms import Comparison, relative_to
 from dolfinx_multiscale.solve.stepper import GeneralizedAlpha, Stepper, stability_bound
 from dolfinx_multiscale.solve.wave import wave_steps
 from dolfinx_multiscale.space.core import Core
