@@ -14,7 +14,7 @@ from helpers import WORLD, box, distance, nodal
 from threadpoolctl import threadpool_info
 
 import dolfinx_multiscale as dms
-from dolfinx_multiscale.common import memory, parallel
+from dolfinx_multiscale.common import memory, neighbours, parallel
 from dolfinx_multiscale.io.records import Reader
 from dolfinx_multiscale.kernels import base
 from dolfinx_multiscale.space import solvers
@@ -82,9 +82,9 @@ class Narrow(MPI.Intracomm):
         assert sum(received[1]) <= self.most
         super().Allgatherv(sent, received)
 
-    def Alltoallv(self, sent, received):
-        assert max(sum(sent[1]), sum(received[1])) <= self.most
-        super().Alltoallv(sent, received)
+    def Isend(self, data, *where):
+        assert data.size <= self.most
+        return super().Isend(data, *where)
 
     def Allreduce(self, sent, received, op):
         assert received.size <= self.most
@@ -98,7 +98,8 @@ class Narrow(MPI.Intracomm):
 @pytest.mark.ranks
 @pytest.mark.parametrize("count", [0, 1, 40])
 def test_messages_beyond_the_counts_of_one_call(monkeypatch, count):
-    monkeypatch.setattr(parallel, "_MOST", Narrow.most)
+    for module in (parallel, neighbours):
+        monkeypatch.setattr(module, "_MOST", Narrow.most)
     comm, ranks = Narrow(WORLD), range(WORLD.size)
     # Rank 1 has no rows, and those of another type; no rows are contiguous.
     rows = [np.random.default_rng(r).random((3, count + r)).T for r in ranks]
@@ -106,12 +107,10 @@ def test_messages_beyond_the_counts_of_one_call(monkeypatch, count):
     mine = rows[comm.rank]
     assert np.array_equal(parallel.gather_all(comm, mine), np.concatenate(rows))
     assert np.array_equal(parallel.reduce_all(comm, rows[0], MPI.MAX), rows[0])
-    shares = [np.array_split(each.astype(float), WORLD.size) for each in rows]
-    sent, received = [len(s) for s in shares[comm.rank]], [len(s[comm.rank]) for s in shares]
-    arrived = parallel.swap(
-        comm, mine.astype(float, copy=False), np.array(sent), np.array(received)
-    )
-    assert np.array_equal(arrived, np.concatenate([s[comm.rank] for s in shares]))
+    route = parallel.Route(comm, np.arange(len(mine)) % comm.size)
+    expected = np.concatenate([each[comm.rank :: comm.size] for each in rows])
+    assert np.array_equal(route.forward(mine.astype(float, copy=False)), expected)
+    assert np.array_equal(route.back(expected), mine)
 
 
 @pytest.mark.serial

@@ -1,6 +1,5 @@
 """Errors on all ranks at once, and the routing of array rows between ranks."""
 
-import math
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ import numpy.typing as npt
 from petsc4py import PETSc
 
 from dolfinx_multiscale.common.arrays import Ints, offsets
+from dolfinx_multiscale.common.neighbours import exchange, incoming
 
 # Before MPI 4, the counts and offsets of one call are 32-bit integers.
 _MOST = 2**31 - 1
@@ -96,36 +96,6 @@ def even_split(comm: MPI.Comm, size: int) -> Ints:
     return np.arange(comm.size + 1) * size // comm.size
 
 
-def swap(
-    comm: MPI.Comm,
-    rows: npt.NDArray[Any],
-    sent: Ints,
-    received: Ints,
-    out: npt.NDArray[Any] | None = None,
-) -> npt.NDArray[Any]:
-    """Send ``sent[r]`` consecutive rows to each rank ``r``, and take ``received[r]`` from it."""
-    if out is None:
-        out = np.empty((int(received.sum()), *rows.shape[1:]), rows.dtype)
-    width = math.prod(rows.shape[1:])
-    give, take = (np.asarray(counts, np.int64) * width for counts in (sent, received))
-    largest = int(reduce_all(comm, max(give.sum(), take.sum()), MPI.MAX))
-    if largest <= _MOST:
-        comm.Alltoallv([np.ascontiguousarray(rows), give], [out, take])
-        return out
-    sources = np.split(np.ravel(rows), offsets(give)[1:])[:-1]
-    targets = np.split(out.reshape(-1), offsets(take)[1:])[:-1]
-    # A round moves a slice of every pair's share, through small buffers.
-    step = max(1, _MOST // (16 * comm.size))
-    for begin in range(0, largest, step):
-        going, coming = ([a[begin : begin + step] for a in side] for side in (sources, targets))
-        sizes = list(map(len, coming))
-        arrived = np.empty(sum(sizes), out.dtype)
-        comm.Alltoallv([np.concatenate(going), list(map(len, going))], [arrived, sizes])
-        for target, part in zip(coming, np.split(arrived, offsets(sizes)[1:])):
-            target[:] = part
-    return out
-
-
 class Route:
     """Takes row ``i`` of any array to rank ``destination[i]``, and answers back."""
 
@@ -137,7 +107,7 @@ class Route:
         if not self._stays:
             self._order = np.argsort(destination, kind="stable")
             self._sent = np.bincount(destination, minlength=comm.size)
-            self._received = np.array(comm.alltoall(self._sent.tolist()))
+            self._received = incoming(comm, self._sent)
 
     @classmethod
     def to_owners(cls, comm: MPI.Comm, indices: Ints, owned: int) -> tuple["Route", Ints]:
@@ -150,12 +120,12 @@ class Route:
         """The rows that arrive here, ordered by their sender."""
         if self._stays:
             return rows
-        return swap(self._comm, rows[self._order], self._sent, self._received)
+        return exchange(self._comm, rows[self._order], self._sent, self._received)
 
     def back(self, answers: npt.NDArray[Any]) -> npt.NDArray[Any]:
         """For each row sent, the answer that its receiver gives."""
         if self._stays:
             return answers
         out = np.empty((self._size, *answers.shape[1:]), answers.dtype)
-        out[self._order] = swap(self._comm, answers, self._received, self._sent)
+        out[self._order] = exchange(self._comm, answers, self._received, self._sent)
         return out
