@@ -30,7 +30,7 @@ def folder() -> Path | None:
     """The folder for these sources, or ``None`` where none can be written."""
     user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     # Without a home, "~" stays as it is.
-    for root in filter(None, [numba.config.CACHE_DIR, os.path.isabs(user) and user]):
+    for root in filter(None, [numba.config.CACHE_DIR, user if os.path.isabs(user) else ""]):
         path = Path(root).absolute() / "dolfinx_multiscale" / f"kernels-{_key()}"
         try:
             path.mkdir(parents=True, exist_ok=True)
