@@ -1,4 +1,8 @@
-"""How the offline stage scales with ranks, threads and size. Each case is a process of its own."""
+"""How the offline stage scales with size, ranks and threads. Each case is a process of its own.
+
+The spectral space is built on one generated medium of stiff grains and on 4 by 4 mirror images of
+it, with as many pixels to a wavelength: 16 times the unknowns and the modes.
+"""
 
 import argparse
 import json
@@ -7,34 +11,43 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
-from unittest import mock
 
+import numpy as np
 import peers
+from scipy.ndimage import gaussian_filter
 
 
-def measure(cell: str, n: int, factor: int, layers: int, repeats: int) -> None:
-    """Print the time and memory of one case, and what a rank sends to others."""
+def grains(n: int, copies: int) -> np.ndarray:
+    """Grains of 100 in a matrix of 1, some 15 pixels wide, mirrored into copies along each axis."""
+    noise = gaussian_filter(np.random.default_rng(0).normal(size=(n, n)), 4.0)
+    a = np.where(noise > np.quantile(noise, 0.7), 100.0, 1.0)
+    return np.pad(a, (0, (copies - 1) * n), "symmetric")
+
+
+def measure(method: str, repeats: int, *case: object) -> None:
+    """Print the time, memory and unknowns of one case."""
     # Imported here, since a process that has started MPI cannot launch mpiexec.
-    from cases import rough_case
+    from cases import rough_case, unit_box
     from harness import best_of, peak_gb, report
 
     import dolfinx_multiscale as dms
-    from dolfinx_multiscale.mesh import halo
 
-    settings = {"layers": layers, "interpolation": "averaged"}
-    dms.lod_space(*rough_case(cell, 2, 2), **settings)
+    def spectral(n: int, copies: int, repeats: int) -> tuple[float, dms.Space]:
+        fine = unit_box("quadrilateral", n * copies)
+        a = dms.raster(fine, grains(n, copies))
+        settings = {"frequency": 12 * n * copies / 800, "boundary": dms.Boundary()}
+        return best_of(repeats, lambda: dms.spectral_space(fine, a, **settings))
+
+    def lod(cell: str, n: int, factor: int, layers: int, repeats: int) -> tuple[float, dms.Space]:
+        pair, a = rough_case(cell, n, factor)
+        settings = {"layers": layers, "interpolation": "averaged"}
+        return best_of(repeats, lambda: dms.lod_space(pair, a, **settings))
+
+    build, tiny = (spectral, (100, 1)) if method == "spectral" else (lod, (case[0], 2, 2, 1))
+    build(*tiny, 1)  # to compile
     idle = peak_gb()
-    pair, a = rough_case(cell, n, factor)
-    sent, swap = [], halo.swap
-
-    def counted(comm: object, rows: object, *rest: object, **more: object) -> object:
-        sent.append(rows.nbytes)
-        return swap(comm, rows, *rest, **more)
-
-    with mock.patch.object(halo, "swap", counted):
-        seconds = best_of(repeats, lambda: dms.lod_space(pair, a, **settings))[0]
-    result = {"seconds": seconds, "gb": peak_gb(), "idle": idle}
-    report(json.dumps(result | {"mb": sum(sent) / repeats / 1e6, "messages": len(sent) // repeats}))
+    seconds, space = build(*case, repeats)
+    report(json.dumps({"seconds": seconds, "gb": peak_gb(), "idle": idle, "dim": space.dim}))
 
 
 def launch(*case: object, ranks: int = 1, threads: bool = False) -> dict[str, float]:
@@ -48,33 +61,49 @@ def launch(*case: object, ranks: int = 1, threads: bool = False) -> dict[str, fl
     return json.loads(subprocess.check_output(launcher + command, env=settings))
 
 
+def compare(name: str, case: tuple, threads: bool) -> dict[str, float]:
+    """Print one case on one rank and on two, and return the former."""
+    one = launch(*case)
+    print(
+        f"{name}, {one['dim']} unknowns: {one['seconds']:.2f} s and {one['gb']:.2f} GB, of which "
+        f"{one['idle']:.2f} GB before the mesh",
+        flush=True,
+    )
+    two = launch(*case, ranks=2)
+    print(
+        f"  two ranks: {one['seconds'] / two['seconds']:.2f} times faster, "
+        f"{two['gb'] / one['gb']:.0%} of the memory on each",
+        flush=True,
+    )
+    if threads:
+        ratio = one["seconds"] / launch(*case, threads=True)["seconds"]
+        print(f"  one rank, all cores: {ratio:.2f} times faster", flush=True)
+    return one
+
+
 def main() -> None:
     """Print times and ratios."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--case", type=json.loads, help=argparse.SUPPRESS)
-    parser.add_argument("--with-3d", action="store_true", help="also 16^3 / 128^3: minutes, 10 GB")
+    parser.add_argument("--size", type=int, help="pixels a side of the smaller case: 400, LOD 512")
+    parser.add_argument("--lod", action="store_true", help="lod_space in place of spectral_space")
+    parser.add_argument("--threads", action="store_true", help="also one rank on all cores")
+    parser.add_argument("--with-3d", action="store_true", help="also LOD at 16^3 / 128^3: 10 GB")
     args = parser.parse_args()
     if args.case:
         return measure(*args.case)
-    alone = {}
-    for n, repeats in ((32, 5), (128, 2)):
-        case = "quadrilateral", n, 16, 2, repeats
-        one = alone[n] = launch(*case)
-        two, threaded = launch(*case, ranks=2), launch(*case, threads=True)
-        print(
-            f"{n}^2 / {16 * n}^2: {one['seconds']:.2f} s and {one['gb']:.2f} GB, of which "
-            f"{one['idle']:.2f} GB before any mesh\n"
-            f"  two ranks: {one['seconds'] / two['seconds']:.2f} times faster, "
-            f"{two['gb'] / one['gb']:.0%} of the memory on each; a rank sends {two['mb']:.1f} MB "
-            f"in {two['messages']} halo exchanges\n"
-            f"  one rank, all cores: {one['seconds'] / threaded['seconds']:.2f} times faster",
-            flush=True,
-        )
-    print(
-        f"16 times the unknowns: {alone[128]['seconds'] / alone[32]['seconds']:.1f} times the time"
-    )
+    runs = []
+    for copies, repeats in ((1, 5), (4, 2 if args.lod else 1)):
+        if args.lod:
+            n = copies * ((args.size or 512) // 16)
+            name, case = f"{n}^2 / {16 * n}^2", ("lod", repeats, "quadrilateral", n, 16, 2)
+        else:
+            n = args.size or 400
+            name, case = f"{copies * n}^2", ("spectral", repeats, n, copies)
+        runs.append(compare(name, case, args.threads))
+    print(f"16 times the unknowns: {runs[1]['seconds'] / runs[0]['seconds']:.1f} times the time")
     if args.with_3d:
-        cube = launch("hexahedron", 16, 8, 1, 1)
+        cube = launch("lod", 1, "hexahedron", 16, 8, 1)
         print(f"16^3 / 128^3, one layer: {cube['seconds']:.0f} s and {cube['gb']:.1f} GB")
 
 

@@ -1,14 +1,9 @@
-"""The online stage at 32^2 / 512^2, on one thread: one step, and one shot among 64.
-
-Devito is timed only if you name an interpreter that has it.
-"""
+"""The online stage at 32^2 / 512^2, on one thread: one step, and one shot among 64."""
 
 import argparse
-import math
 
 import numpy as np
-import peers
-from cases import pixels, rough_case
+from cases import rough_case
 from harness import best_of, one_thread, report
 
 import dolfinx_multiscale as dms
@@ -27,9 +22,7 @@ def step_seconds(space: dms.Space, steps: int, dt: float, **more: object) -> flo
 
 def main() -> None:
     """Print times and ratios."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--devito-python", help="an interpreter that has Devito")
-    args = parser.parse_args()
+    argparse.ArgumentParser(description=__doc__).parse_args()
     one_thread()
     pair, a = rough_case("quadrilateral", 32, 16)
     space = dms.lod_space(pair, a, layers=2, interpolation="averaged")
@@ -47,20 +40,8 @@ def main() -> None:
     receivers = np.column_stack([line, np.full(64, 0.7)])
     shots = [dms.PointSource((x, 0.5), wavelet) for x in line]
     run = {"t_end": 1.0, "dt": 0.01, "receivers": receivers}
-    # Devito takes the step that is stable for any medium with a up to 1.
-    steps, profile = math.ceil(512 * math.sqrt(2)), np.zeros((513, 513))
-    profile[256, 256] = 512**2
-    job = {"a": pixels(512, 2), "h": 1 / 512, "dt": 1 / steps, "free": False, "profile": profile}
-    job |= {"signal": wavelet(np.arange(steps) / steps), "receivers": receivers}
-    shot = theirs = math.inf
-    # By turns, so that a slow spell of the machine does not fall on one side alone.
-    for _ in range(5):
-        shot = min(shot, best_of(6, lambda: dms.solve_shots(space, shots, **run))[0] / 64)
-        if args.devito_python:
-            theirs = min(theirs, peers.run("devito", args.devito_python, **job)["seconds"])
+    shot = best_of(10, lambda: dms.solve_shots(space, shots, **run))[0] / 64
     report(f"A shot among 64, with its share of the factorization and points: {1e3 * shot:.2f} ms")
-    if args.devito_python:
-        report(f"  Devito, {steps} steps, {1e3 * theirs:.1f} ms: {theirs / shot:.1f} times")
 
 
 if __name__ == "__main__":

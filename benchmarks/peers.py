@@ -42,59 +42,47 @@ def gridlod(a: np.ndarray, n: int, layers: int) -> dict[str, Any]:
     return {"seconds": time.perf_counter() - start}
 
 
-def devito(
-    a: np.ndarray, h: float, dt: float, free: bool, profile: np.ndarray, signal: np.ndarray,
-    receivers: np.ndarray,
+def devito(**job: Any) -> dict[str, Any]:
+    """See :func:`stencils.shots`."""
+    import stencils
+
+    return stencils.shots(**job)
+
+
+def release(
+    a: np.ndarray, pixel: float, boxes: np.ndarray, interpolation: str, layers: int,
+    absorbing: bool, peak: float, t_end: float, dt: float, sources: np.ndarray,
+    receivers: np.ndarray, kept: int,
 ) -> dict[str, Any]:  # fmt: skip
-    """One shot of ``u_tt = div(a grad u) + F`` by the five-point scheme, in single precision.
+    """The CPU times of LOD in an earlier release, from the array on, and the first traces."""
+    from mpi4py import MPI
 
-    ``a`` is by cell and ``profile`` by node, both as ``[y, x]``. The best of several runs counts,
-    after compilation.
-    """
-    import devito as dv
+    from dolfinx import mesh
 
-    # The flux between two nodes takes the mean of the two cells beside them; none leaves the grid.
-    padded = np.pad(a.T, 1)
-    share = np.pad(np.ones(a.T.shape), 1)
-    share = (share[1:, 1:] + share[:-1, 1:] + share[1:, :-1] + share[:-1, :-1]) / 4
-    grid = dv.Grid(share.shape, extent=tuple(float(h) * n for n in a.T.shape))
-    (x, y), scale = grid.dimensions, float(dt / h) ** 2
-    u = dv.TimeFunction(name="u", grid=grid, time_order=2, space_order=2)
-    east, north, inverse = (dv.Function(name=n, grid=grid, space_order=2) for n in ("e", "n", "m"))
-    east.data[:] = scale * (padded[1:, 1:] + padded[1:, :-1]) / 2
-    north.data[:] = scale * (padded[1:, 1:] + padded[:-1, 1:]) / 2
-    inverse.data[:] = 1 / share
+    import dolfinx_multiscale as dms
 
-    def gain(weight: Any, axis: Any) -> Any:
-        ahead, behind = {axis: axis + axis.spacing}, {axis: axis - axis.spacing}
-        return weight * (u.subs(ahead) - u) - weight.subs(behind) * (u - u.subs(behind))
+    boundary = dms.Boundary(absorbing=(lambda x: np.full(x.shape[1], True)) if absorbing else None)
+    settings = {"interpolation": str(interpolation), "layers": int(layers), "boundary": boundary}
+    make, cell = (mesh.create_rectangle, "quadrilateral")
+    if a.ndim == 3:
+        make, cell = mesh.create_box, "hexahedron"
 
-    change = gain(east, x) + gain(north, y)
-    if free:
-        update = dv.Eq(u.forward, 2 * u - u.backward + inverse * change)
-    else:
-        update = dv.Eq(u.forward, 2 * u - u.backward + change, subdomain=grid.interior)
-    steps, equations = len(signal), [update]
-    if np.count_nonzero(profile) == 1:
-        source = dv.SparseTimeFunction(name="s", grid=grid, npoint=1, nt=steps)
-        source.coordinates.data[:], source.data[:, 0] = np.argwhere(profile.T) * h, signal
-        equations += source.inject(u.forward, source * float(dt**2 * profile.sum()))
-    else:
-        shape = dv.Function(name="f", grid=grid)
-        pulse = dv.TimeFunction(name="p", dimensions=(grid.time_dim,), shape=(steps,))
-        shape.data[:], pulse.data[:] = dt**2 * profile.T, signal
-        equations = [dv.Eq(update.lhs, update.rhs + shape * pulse, subdomain=update.subdomain)]
-    record = dv.SparseTimeFunction(name="r", grid=grid, npoint=len(receivers), nt=steps)
-    record.coordinates.data[:] = receivers
-    operator, times = dv.Operator(equations + record.interpolate(u)), []
-    for _ in range(6):
-        u.data[:] = 0
-        start = time.perf_counter()
-        operator.apply(time_m=0, time_M=steps - 1)
-        times.append(time.perf_counter() - start)
-    return {"seconds": min(times), "traces": np.array(record.data)}
+    def work(a: np.ndarray, boxes: list[int], shots: np.ndarray, points: np.ndarray) -> dict:
+        clock, size = [time.process_time()], pixel * np.array(a.shape[::-1])
+        domain = make(MPI.COMM_WORLD, [0 * size, size], a.shape[::-1], mesh.CellType[cell])
+        field = dms.raster(domain, a)
+        clock.append(time.process_time())
+        space = dms.lod_space(dms.MeshPair.overlay(domain, boxes), field, **settings)
+        clock.append(time.process_time())
+        shots = [dms.PointSource(point, dms.ricker(float(peak))) for point in shots]
+        traces = dms.solve_shots(space, shots, t_end=float(t_end), dt=float(dt), receivers=points)
+        return {"parts": np.diff([*clock, time.process_time()]), "traces": traces[: int(kept)]}
+
+    inside = np.full((len(sources), a.ndim), 5.0 * pixel)
+    work(a[(slice(12),) * a.ndim], [3] * a.ndim, inside, inside[:2] / 2)  # to compile
+    return work(a, boxes.tolist(), sources, receivers)
 
 
 if __name__ == "__main__":
-    peer = {"gridlod": gridlod, "devito": devito}[sys.argv[1]]
+    peer = {"gridlod": gridlod, "devito": devito, "release": release}[sys.argv[1]]
     np.savez(sys.argv[2], **peer(**np.load(sys.argv[2])))
