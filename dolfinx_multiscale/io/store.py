@@ -1,6 +1,7 @@
 """The offline stage on disk."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -76,7 +77,7 @@ def save_space(path: str | os.PathLike[str], space: Space) -> None:
     if isinstance(basis, CellBasis):
         layout, functions, header = basis.layout, basis.functions, basis.origin
         stiffness, mass = _elements(layout, problem)
-        shared["positions"], sizes = basis.positions, np.diff(basis.blocks.start)
+        shared["positions"], sizes = basis.positions, layout.sizes * functions.sizes()
         table = {
             "midpoints": layout.coarse.midpoints[layout.cells],
             "mesh": fingerprints.of_pair(layout),
@@ -84,20 +85,18 @@ def save_space(path: str | os.PathLike[str], space: Space) -> None:
             "function_counts": functions.sizes(),
         }
 
-        stored = {"values": basis.blocks}
+        stored: dict[str, Callable[[int], Floats]] = {"values": basis.values}
         if header["method"] == "spectral" and basis.moments is not None:
-            own, stored["moments"] = basis.moments()
+            own, moments = basis.moments()
+            stored["moments"] = moments.get
             table["moment_counts"], table["first_functions"] = (
-                np.diff(stored["moments"].start),
+                np.diff(moments.start),
                 np.append(own.data, 0)[own.start[:-1]],
             )
 
         def flat(begin: int, end: int) -> Arrays:
             cells = [(c, _stored_order(layout, c)) for c in range(begin, end)]
-            runs = {
-                name: [blocks.get(c)[order] for c, order in cells]
-                for name, blocks in stored.items()
-            }
+            runs = {name: [block(c)[order] for c, order in cells] for name, block in stored.items()}
             numbers = functions.data[functions.start[begin] : functions.start[end]]
             return {name: np.concatenate(run, axis=None) for name, run in runs.items()} | {
                 "functions": numbers

@@ -1,5 +1,6 @@
 """Many arrays of different sizes in one flat array, for Python and for kernels alike."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -98,6 +99,12 @@ class Blocks(NamedTuple):
     def get(self, i: int) -> Floats:
         """A view of matrix ``i``."""
         return self.data[self.start[i] : self.start[i + 1]].reshape(self.rows[i], self.columns[i])
+
+
+def traces(matrices: Floats) -> Floats:
+    """The sum of the diagonal of each packed matrix."""
+    size = math.isqrt(2 * matrices.shape[1])
+    return matrices @ np.eye(size)[np.tril_indices(size)]
 
 
 @kernel

@@ -15,10 +15,11 @@ from numpy.polynomial.chebyshev import chebinterpolate
 from dolfinx_multiscale.common.arrays import Floats, offsets
 from dolfinx_multiscale.common.parallel import gather_all, reduce_all
 from dolfinx_multiscale.common.work import in_chunks
-from dolfinx_multiscale.local.modes import SKETCH, Cell
+from dolfinx_multiscale.kernels.sparse import product
+from dolfinx_multiscale.local.modes import SKETCH
+from dolfinx_multiscale.local.rims import RimBasis
 from dolfinx_multiscale.local.skeleton import Skeleton
 from dolfinx_multiscale.space.core import Core
-from dolfinx_multiscale.space.prolongation import CellBasis
 
 PROBES, _STEPS = 8, 2
 # The band's edge is smoothed by this much in the logarithm of the eigenvalue, which takes a
@@ -45,67 +46,53 @@ class Residuals:
     """The errors of Galerkin solutions, on the fine mesh. All methods are collective."""
 
     def __init__(
-        self,
-        basis: CellBasis,
-        cells: list[Cell],
-        skeleton: Skeleton,
-        stiffness: Floats,
-        mass: Floats,
+        self, basis: RimBasis, skeleton: Skeleton, stiffness: Floats, mass: Floats
     ) -> None:
-        self._basis, self._cells, self._skeleton = basis, cells, skeleton
-        self._stiffness, self._mass = stiffness, mass
-        self._start = offsets([cell.size - cell.interior for cell in cells])
+        self._basis, self._skeleton = basis, skeleton
+        self._start = offsets([cell.size - cell.interior for cell in basis.cells])
+        self._matrices = [(cell.assemble(stiffness), cell.assemble(mass)) for cell in basis.cells]
 
     def errors(self, c: Floats, w: Floats) -> tuple[Floats, Floats, Floats]:
-        """For ``z = A^-1 (K P c - M P w)``: ``P^T [K z, M z]``, and ``z A z`` by owned cell.
+        """For ``z = A^-1 (K P c - M P w)``: ``P^T [K z, M z]``, and ``z K z`` by owned cell.
 
         The last result is the part of that which the interiors explain, summed over all cells.
         """
-        basis, cells, comm, k = self._basis, self._cells, self._basis.layout.comm, c.shape[1]
-        both = np.hstack([c, w])
+        basis, cells, comm, k = self._basis, self._basis.cells, self._basis.layout.comm, c.shape[1]
+        both, loads = np.hstack([c, w]), np.empty((self._start[-1], k))
 
         def condense(begin: int, end: int) -> list[Floats]:
             halves = []
-            for i, cell in enumerate(cells[begin:end], begin):
-                x = (basis.blocks.get(i) @ both[basis.functions.get(i)])[cell.rows]
-                residual = cell.apply(self._stiffness, x[:, :k]) - cell.apply(self._mass, x[:, k:])
-                halves.append(cell.condense(residual))
+            for i, (stiffness, mass) in enumerate(self._matrices[begin:end], begin):
+                x = basis.extend(i, both[basis.functions.get(i)])
+                halves.append(product(stiffness, x[:, :k].copy()) - product(mass, x[:, k:].copy()))
+                loads[self._start[i] : self._start[i + 1]] = cells[i].condense(halves[-1])[0]
             return halves
 
         halves = [h for chunk in in_chunks(condense, len(cells), comm, "Residuals") for h in chunk]
-        loads = [half[cell.interior :] for cell, half in zip(cells, halves)]
-        rims = self._skeleton.solve(np.vstack([np.zeros((0, k)), *loads]))
-        inside, energy = np.zeros((2, len(cells), k, k))
+        rims, (inside, energy) = self._skeleton.solve(loads), np.zeros((2, len(cells), k))
 
         def finish(begin: int, end: int) -> list[tuple[int, Floats]]:
             products = []
-            for i, cell in enumerate(cells[begin:end], begin):
-                inside[i] = cell.inner_energy(halves[i])
-                z = cell.finish(halves[i], rims[self._start[i] : self._start[i + 1]])
-                images = np.zeros((cell.size + 1, 2 * k))
-                images[:-1, :k] = cell.apply(self._stiffness, z)
-                images[:-1, k:] = cell.apply(self._mass, z)
-                energy[i] = z.T @ images[:-1, :k]
-                products.append((i, basis.blocks.get(i).T @ images[cell.place]))
+            for i in range(begin, end):
+                z, inside[i] = cells[i].finish(halves[i], rims[self._start[i] : self._start[i + 1]])
+                images = [product(matrix, z) for matrix in self._matrices[i]]
+                energy[i] = np.einsum("ij,ij->j", z, images[0])
+                products.append((i, basis.condense(i, np.hstack(images))))
             return products
 
         total = np.zeros(both.shape)
         for chunk in in_chunks(finish, len(cells), comm, "Errors"):
-            for i, product in chunk:
-                total[basis.functions.get(i)] += product
+            for i, part in chunk:
+                total[basis.functions.get(i)] += part
         return reduce_all(comm, total), energy, reduce_all(comm, inside.sum(axis=0))
 
 
-def probes(basis: CellBasis, cells: list[Cell], skeleton: Skeleton) -> Floats:
+def probes(basis: RimBasis) -> Floats:
     """Random coefficients that mean the same functions however the modes are turned. Collective."""
-    result = np.zeros((skeleton.first[-1], PROBES))
-    for number, cell in zip(basis.layout.cells, cells):
-        mix = np.random.default_rng(number).standard_normal((SKETCH, PROBES))
-        sketch = cell.sketch @ mix
-        size = np.linalg.norm(sketch) or 1.0
-        result[skeleton.first[number] : skeleton.first[number + 1]] = sketch * (
-            cell.count**0.5 / size
-        )
+    result = np.zeros((len(basis.positions), PROBES))
+    for c, (number, cell) in enumerate(zip(basis.layout.cells, basis.cells)):
+        sketch = cell.sketch @ np.random.default_rng(number).standard_normal((SKETCH, PROBES))
+        result[basis.own.get(c)] = sketch * (cell.count**0.5 / (np.linalg.norm(sketch) or 1.0))
     return reduce_all(basis.layout.comm, result)
 
 
@@ -184,5 +171,5 @@ def measure(core: Core, residuals: Residuals, start: Floats, band: float) -> Acc
     worst = max(np.linalg.eigvalsh(turn.T @ (gain + gain.T) @ turn)[-1] / 4, 0.0)
 
     weights = scale[-start.shape[1] :] ** 2
-    by_cell = np.einsum("cii,i->c", energies[-1], weights).clip(0)
-    return Accuracy(worst, float(insides[-1].diagonal() @ weights) / len(weights), by_cell)
+    by_cell = (energies[-1] @ weights).clip(0)
+    return Accuracy(worst, float(insides[-1] @ weights) / len(weights), by_cell)

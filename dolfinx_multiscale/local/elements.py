@@ -1,8 +1,5 @@
 """The fine element matrices of a form, on the ranks that own their coarse cells."""
 
-import math
-
-import numpy as np
 import ufl
 
 from dolfinx_multiscale.common.arrays import Floats, Ints
@@ -23,12 +20,6 @@ def element_matrices(
     """
     wanted = None if cells is None else layout.fine_cells_in(cells)
     return layout.to_cells(cell_matrices(form, problem.options, wanted))
-
-
-def traces(matrices: Floats) -> Floats:
-    """The sum of the diagonal of each packed matrix."""
-    size = math.isqrt(2 * matrices.shape[1])
-    return matrices @ np.eye(size)[np.tril_indices(size)]
 
 
 def apply(layout: Layout, matrices: Floats, x: Blocks) -> Blocks:

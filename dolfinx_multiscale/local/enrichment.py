@@ -1,6 +1,5 @@
 """The modes of all coarse cells: their basis, its accuracy, and more where it falls short."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -8,24 +7,23 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_multiscale.common import checks
-from dolfinx_multiscale.common.arrays import Floats, Ints
+from dolfinx_multiscale.common.arrays import Floats, Ints, offsets
 from dolfinx_multiscale.common.memory import require_memory
 from dolfinx_multiscale.common.parallel import collective, reduce_all
 from dolfinx_multiscale.common.work import for_chunks
-from dolfinx_multiscale.kernels.blocks import Blocks
+from dolfinx_multiscale.kernels.blocks import Lists, traces
 from dolfinx_multiscale.kernels.cells import number
 from dolfinx_multiscale.local import accuracy
 from dolfinx_multiscale.local.condensation import Nodes
-from dolfinx_multiscale.local.elements import element_matrices, traces
+from dolfinx_multiscale.local.elements import element_matrices
 from dolfinx_multiscale.local.factor import Singular
 from dolfinx_multiscale.local.galerkin import galerkin_core, lift_dependent
-from dolfinx_multiscale.local.modes import Cell
+from dolfinx_multiscale.local.modes import Cell, Wish
+from dolfinx_multiscale.local.rims import RimBasis
 from dolfinx_multiscale.local.skeleton import Groups, Skeleton, Stars
 from dolfinx_multiscale.mesh.partition import Partition
-from dolfinx_multiscale.space.columns import Columns
 from dolfinx_multiscale.space.core import Core
 from dolfinx_multiscale.space.problem import Problem
-from dolfinx_multiscale.space.prolongation import CellBasis
 
 # On an absorbing side the modes' mass is M + C / w, with w at this share of the cutoff frequency.
 _ABSORBING = 0.5
@@ -100,23 +98,23 @@ class Enrichment:
         shifts = np.maximum(1e-4 * band, 1e-13 * stiffest / by_cell(traces(self._mass), np.add))
         bulk = by_cell(layout.to_cells(expected), np.add)
         d = layout.mesh.geometry.dim
-        self._expected = np.floor(bulk + (d - 1) * 0.7 * bulk ** (1 - 1 / d) + 0.3183).astype(int)
+        self._expected = np.floor(bulk + (d > 1) * 1.3 * bulk ** (1 - 1 / d) + 1.3183).astype(int)
         numbering = number(elements.row_start, self._nodes.fixed, self._stars.rim, 0 * layout.sizes)
         self._rims = numbering.rim
         self._plan(np.maximum(self._expected, least))
-        self._side = (layout.sizes / layout.components) ** (1 / d)
+        self._shifts, self._weight, self._variable = shifts, weight, numbering.variable
         self._cutoffs, self._slack = np.full(len(bulk), cutoff), np.full(len(bulk), slack)
-        self._cells: list[Cell] = [None] * len(bulk)  # type: ignore[list-item]
+        self._start = offsets(self._rims * (self._rims + 1) // 2)
+        self._star, self._packed = (
+            Lists.of(self._stars.of_rows, self._rims),
+            np.empty(self._start[-1]),
+        )
+        self._made: dict[int, Cell] = {}
         self._errors: list[accuracy.Accuracy] = []
-
-        def make(c: int) -> None:
-            variable = numbering.variable[slice(*elements.row_start[c : c + 2])]
-            given = int(numbering.rim[c]), self._stiffness, weight, shifts[c]
-            self._cells[c] = Cell(layout, c, variable, *given)
-            self._choose(c)
-
-        self._each(make, np.arange(len(bulk)), "Modes")
-        below = [np.searchsorted(cell.values, cutoff) - least / (d + 1) for cell in self._cells]
+        self._make(np.arange(len(bulk)))
+        below = [
+            np.searchsorted(cell.values, cutoff) - least / (d + 1) for cell in self._made.values()
+        ]
         self.ringing = round(layout.comm.allreduce(float(np.clip(below, 0, None).sum())))
 
     @property
@@ -124,23 +122,32 @@ class Enrichment:
         """The number of functions."""
         return self._layout.comm.allreduce(sum(cell.count for cell in self._cells))
 
-    def _choose(self, c: int) -> None:
-        slack = self._slack[c] / self._side[c]
-        self._cells[c].choose(self._cutoffs[c], self._least, self._expected[c], slack)
+    @property
+    def _cells(self) -> list[Cell]:
+        return [self._made[c] for c in range(len(self._made))]
 
-    def _each(self, task: Callable[[int], None], cells: Ints, label: str) -> None:
-        layout = self._layout
+    def _make(self, chosen: Ints) -> None:
+        """Find the modes of some owned cells."""
+        layout, row_start = self._layout, self._layout.elements.row_start
+        slack = self._slack / (layout.sizes / layout.components) ** (1 / layout.mesh.geometry.dim)
 
-        def run(begin: int, end: int) -> None:
-            for c in cells[begin:end].tolist():
+        def make(begin: int, end: int) -> None:
+            for c in chosen[begin:end].tolist():
+                wish = Wish(
+                    self._shifts[c], self._cutoffs[c], self._least, self._expected[c], slack[c]
+                )
+                shape = c, self._variable[row_start[c] : row_start[c + 1]], self._star.get(c)
+                packed = self._packed[self._start[c] : self._start[c + 1]]
                 try:
-                    task(c)
+                    self._made[c] = Cell(
+                        layout, *shape, self._stiffness, self._weight, wish, packed
+                    )
                 except Singular as error:
                     where = checks.position(layout.coarse.midpoints[layout.cells[c]])
                     raise RuntimeError(f"Near x = {where}: {error}") from None
 
         with collective(layout.comm):
-            for_chunks(run, len(cells), layout.comm, label)
+            for_chunks(make, len(chosen), layout.comm, "Modes")
 
     def _plan(self, counts: Ints) -> None:
         """Make the patches and tiles, and refuse a basis of so many modes that cannot fit."""
@@ -160,7 +167,7 @@ class Enrichment:
         functions = (reach.T.tocsr()[layout.cells] @ loaded) @ reduce_all(layout.comm, every)
         rows, rim = layout.sizes, self._rims
         factors = rows * (4 * np.log2(rows + 1) * layout.components if d < 3 else rim / 3)
-        words = ((rows + rim) * functions + factors + 1.5 * rim**2 + rows * (3 * counts + 40)).sum()
+        words = (rim * (functions + rim / 2) + factors + rows * (2 * counts + 3**d * 3 + 30)).sum()
         words += 3 * self._stiffness.size + 7 * 2**d * float(counts @ functions)
         advice = "Lower the frequency, raise the tolerance, use more ranks"
         require_memory(layout.comm, 8 * words, self._max_memory, "This spectral space", advice)
@@ -168,29 +175,17 @@ class Enrichment:
     def attempt(self) -> tuple[Core, dict[str, Any]]:
         """The space of the modes as they are now, and its description, with the measured error."""
         layout, problem, cells = self._layout, self._problem, self._cells
-        skeleton = Skeleton(layout, self._nodes, self._stars, cells, self._patches, self._tiles)
-        functions, rims = skeleton.join()
-        blocks = Blocks.zeros(layout.sizes, functions.sizes())
-
-        def extend(c: int) -> None:
-            first = np.searchsorted(functions.get(c), skeleton.first[layout.cells[c]])
-            blocks.get(c)[cells[c].rows] = cells[c].extend(rims.get(c), int(first))
-
-        self._each(extend, np.arange(len(cells)), "Basis functions")
-        positions = np.repeat(layout.coarse.midpoints, np.diff(skeleton.first), axis=0)
+        given = cells, self._packed, self._patches, self._tiles
+        skeleton = Skeleton(layout, self._nodes, self._stars, *given)
         origin = {"layers": self._layers, "cells": len(layout.owner), "degree": problem.degree}
         origin["boxes"] = None if layout.grid is None else layout.grid.shape.tolist()
-        basis = CellBasis(layout, problem, functions, blocks, positions, origin)
-        moments = Columns(skeleton.own, Blocks.zeros(layout.sizes, skeleton.own.sizes()))
-        for c, cell in enumerate(cells):
-            moments.values.get(c)[cell.rows] = cell.moments
-        basis.moments = lambda: moments
+        basis = RimBasis(layout, problem, *skeleton.join(), cells, skeleton.first, origin)
         core = galerkin_core(problem, basis, self._stiffness, self._mass)
-        start = accuracy.probes(basis, cells, skeleton)
+        start = accuracy.probes(basis)
         if accuracy.is_dependent(core, start):
             origin["lifted"] = 1e3 * self._band
             lift_dependent(core, origin["lifted"])
-        residuals = accuracy.Residuals(basis, cells, skeleton, self._stiffness, self._mass)
+        residuals = accuracy.Residuals(basis, skeleton, self._stiffness, self._mass)
         self._errors.append(accuracy.measure(core, residuals, start, self._band))
         origin["error"] = self._errors[-1].error
         return core, origin
@@ -215,13 +210,14 @@ class Enrichment:
         # Modes mend the error inside the cells, and anchors that of cutting the patches off.
         slack, cut = self._slack[poor], inside < 0.55
         self._slack[poor] = np.minimum(slack * growth ** (4 if cut else 2), slack + growth - 0.7)
-        left_out = np.array([self._cells[c].left_out for c in poor])
+        left_out = np.array([self._made[c].left_out for c in poor.tolist()])
         # A stiff cell is far above the cutoff, but its modes still set the decay.
         pushed = np.where(excess[poor] > 0.7, left_out * growth**0.5, 0).clip(0, 1e300)
         self._cutoffs[poor] = np.maximum(
             self._cutoffs[poor] * growth ** (0.5 if cut else 1), pushed
         )
-        self._each(self._choose, poor, "Modes")
+        self._expected[poor] = [self._made[c].count * 5 // 4 + 1 for c in poor.tolist()]
+        self._make(poor)
         self._layers += stalled or (inside < 0.35 and error > 10 * tolerance)
         self._plan(np.array([cell.count for cell in self._cells], int))
         return before != (self.dim, len(self._patches.cells.data)) or not stalled

@@ -18,13 +18,12 @@ class Singular(RuntimeError):
 
 
 class Factor:
-    """A sum of element matrices, with all but the last ``kept`` of ``size`` variables eliminated.
+    """A sum of element matrices, with ``size`` variables eliminated but for those of ``schur``.
 
     The arguments are those of the kernels ``analyse`` and ``factorize``. Vectors are by place.
 
     Attributes:
         place: The place of each variable, and last a -1 for those that are held at zero.
-        schur: The matrix that is left over the kept variables.
     """
 
     def __init__(
@@ -33,15 +32,15 @@ class Factor:
         variables: Ints,
         cuts: Ints,
         size: int,
-        kept: int,
         values: Floats,
         value_starts: Ints,
+        schur: Floats,
     ) -> None:
-        self._plan = plan = analyse(starts, variables, cuts, size, kept, 0)
-        self._rows, self.schur = np.empty(plan.stored[-1]), np.empty((kept, kept))
+        self._plan = plan = analyse(starts, variables, cuts, size, len(schur), 0)
+        self._rows = np.empty(plan.stored[-1])
         self.place, self.nbytes = np.append(plan.place, -1), self._rows.nbytes
         given = starts, variables, values, value_starts, np.empty((size, 0))
-        if not frontal.factorize(plan, *given, self._rows, self.schur):
+        if not frontal.factorize(plan, *given, self._rows, schur):
             raise Singular
 
     def forward(self, loads: Floats) -> Floats:

@@ -150,7 +150,7 @@ def _responses(core: Core, basis: CellBasis, loads: sp.csr_array, lifts: sp.csr_
         product, square = np.zeros((core.dim, count)), np.zeros((count, count))
         for c in chosen.tolist():
             own, image = functions.get(c), images.get(c)
-            product[np.ix_(basis.functions.get(c), own)] += basis.blocks.get(c).T @ image
+            product[np.ix_(basis.functions.get(c), own)] += basis.weigh(c, image)
             square[np.ix_(own, own)] += fields.get(c).T @ image
         products[name] = reduce_all(comm, product)[core.algebra.range]
         squares[name] = reduce_all(comm, square)

@@ -1,7 +1,5 @@
 """The space that a basis by coarse cell spans."""
 
-import numpy as np
-
 from dolfinx_multiscale.common.arrays import Floats
 from dolfinx_multiscale.local.elements import element_matrices
 from dolfinx_multiscale.space.core import Core
@@ -22,16 +20,13 @@ def galerkin_core(
 ) -> Core:
     """The inside of :func:`galerkin_space`."""
     layout, (u, v) = basis.layout, problem.arguments()
-    projected = [
-        basis.galerkin(element_matrices(problem, layout, form(u, v)) if given is None else given)
-        for given, form in ((stiffness, problem.stiffness), (mass, problem.mass))
+    forms = [form(u, v) for form in (problem.stiffness, problem.mass, problem.damping)]
+    elements = [
+        element_matrices(problem, layout, form) if given is None else given
+        for given, form in zip((stiffness, mass, None), forms)
+        if form is not None
     ]
-    if (form := problem.damping(u, v)) is not None:
-        damping = element_matrices(problem, layout, form)
-        touched = np.flatnonzero(damping.any(axis=1)[layout.elements.source])
-        cells = np.unique(np.searchsorted(layout.elements.start, touched, side="right") - 1)
-        projected.append(basis.galerkin(damping, cells))
-    return Core(problem, basis, *projected)
+    return Core(problem, basis, *basis.galerkin(*elements))
 
 
 def lift_dependent(core: Core, eigenvalue: float) -> None:

@@ -55,11 +55,13 @@ class Pencil(NamedTuple):
     weigh: Callable[[Floats], Floats]
     start: Callable[[int], Floats]
 
-    def iterate(self, wanted: int) -> Modes:
+    def _iterate(self, wanted: int, known: Floats | None = None) -> Modes:
         """At least so many modes, or all."""
-        width = wanted + wanted // 6 + _GUARD + 1
+        width = (wanted + wanted // 7 + _GUARD + 3) // 4 * 4
         whole = 3 * width > self.size
         x = np.eye(self.size) if whole else self.start(width)
+        if known is not None and not whole:
+            x[:, : known.shape[1]] = known
         for _ in range(2 if whole else _SOLVES):
             image = self.weigh(x)
             loads = image @ _orthonormalizer(x.T @ image)
@@ -67,18 +69,23 @@ class Pencil(NamedTuple):
             inverses, turn = np.linalg.eigh(loads.T @ x)
             inverses, turn = np.maximum(inverses[::-1], 1e-16 * inverses[-1]), turn[:, ::-1]
             x = x @ (turn / inverses)
-        return Modes(1 / inverses, x, loads @ turn, self.size if whole else wanted)
+        return Modes(
+            1 / inverses, x, loads @ turn, self.size if whole else (width - _GUARD) * 7 // 8 + 1
+        )
 
-    def below(self, cutoff: float, least: int, modes: Modes) -> tuple[Modes, int]:
-        """These or more modes, and how many are below ``cutoff``, but ``least`` or more."""
+    def below(self, cutoff: float, least: int, expected: int) -> tuple[Modes, int]:
+        """Enough modes, and how many are below ``cutoff``, but ``least`` or more."""
+        if not self.size:
+            return Modes(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)), 0), 0
+        modes = self._iterate(max(least, expected, 1))
         while True:
             values = modes.values
             count = min(max(least, int(np.searchsorted(values, cutoff))), len(values))
             while 0 < count < len(values) and values[count] < _CLUSTER * values[count - 1]:
                 count += 1
-            if max(count, least) <= modes.trusted:
+            if count < modes.trusted or modes.trusted == self.size:
                 return modes, count
-            modes = self.iterate(max(count, least, modes.trusted) * 3 // 2 + 1)
+            modes = self._iterate(count * 4 // 3 + 2, modes.vectors)
 
 
 def _orthonormalizer(gram: Floats) -> Floats:

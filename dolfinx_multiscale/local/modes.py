@@ -1,15 +1,15 @@
 """A coarse cell with a free rim: its lowest modes, and its matrix with those modes penalized."""
 
-import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from dolfinx_multiscale.common.arrays import Floats, Ints
-from dolfinx_multiscale.kernels.products import apply_elements
+from dolfinx_multiscale.kernels import sparse
 from dolfinx_multiscale.local.factor import Factor, Singular
-from dolfinx_multiscale.local.iteration import Modes, Pencil, plane_waves
+from dolfinx_multiscale.local.iteration import Pencil, plane_waves
 from dolfinx_multiscale.mesh.layout import Layout
 
 # The penalty, in units of the first eigenvalue that is left out.
@@ -20,26 +20,49 @@ _ANCHOR = 0.03
 SKETCH = 8
 
 
+class Wish(NamedTuple):
+    """Which functions a cell takes.
+
+    Attributes:
+        shift: Of the mass, to make the stiffness definite; far below the cutoff.
+        cutoff: The modes with eigenvalues up to this are taken.
+        least: So many at least, if there is room.
+        expected: About how many that will be.
+        slack: A stiff piece is anchored if its rim moves with less than this share of its single
+            nodes' energy. It would else carry a jump between two cells to the patch's edge.
+    """
+
+    shift: float
+    cutoff: float
+    least: int
+    expected: int
+    slack: float
+
+
 class Cell:
     """One owned coarse cell. Vectors are by place: the interior first, and then the rim.
 
-    ``K`` stands for the stiffness plus ``shift`` times the mass ``M``, which makes it definite.
+    ``K`` stands for the shifted stiffness, ``B`` for the moments of the modes, and ``A`` for
+    ``K + penalty B B^T``. The cell's own functions are ``Phi = K^-1 B Lambda``, which are the modes
+    again, and then the anchors.
 
     Args:
         layout: The fine space by coarse cell.
         c: The number of the cell among the owned ones.
         variable: The variable of each of its rows, with those of the rim last, or -1.
-        rim: The number of variables on the rim.
+        star: The star of each variable on the rim.
         stiffness, mass: The element matrices of all owned cells.
-        shift: Far below the first eigenvalue that may be left out.
+        wish: What to take.
+        packed: Receives the lower triangle of ``A`` with the interior eliminated.
 
     Attributes:
-        count: The number of its functions: the chosen modes, and then the anchors.
-        values: The lowest eigenvalues.
-        left_out: The first eigenvalue beyond them.
-        moments: ``B``, the mass matrix times the chosen modes.
-        on_rim: The values on the rim of ``Phi = K^-1 B Lambda``, which are the modes again.
+        size, interior: The number of places, and of those inside.
+        place, rows: The place of each row or -1, and the row of each place.
+        count: The number of its own functions.
+        values: The eigenvalues of its modes, and ``left_out`` the next.
+        moments: ``B``, and then the anchors' loads.
         sketch: The moments of fixed fields, which tell how the modes are turned.
+        loads: For each of its stars in turn, the condensed ``A`` times that part of ``Phi``.
     """
 
     def __init__(
@@ -47,125 +70,115 @@ class Cell:
         layout: Layout,
         c: int,
         variable: Ints,
-        rim: int,
+        star: Ints,
         stiffness: Floats,
         mass: Floats,
-        shift: float,
+        wish: Wish,
+        packed: Floats,
     ) -> None:
-        elements, self._components = layout.elements, layout.components
+        elements, rim = layout.elements, len(star)
         own = slice(*elements.start[c : c + 2])
-        self._source, variables = elements.source[own], variable[elements.rows[own]].astype(int)
+        self._source, self._element_rows = elements.source[own], elements.rows[own]
+        variables = variable.astype(np.int64)[self._element_rows]
         self.size, (count, width) = int(variable.max()) + 1, variables.shape
         self.interior = self.size - rim
-        values, self._mass = stiffness[self._source] + shift * mass[self._source], mass
+        values = stiffness.take(self._source, 0) + wish.shift * mass.take(self._source, 0)
         element, a = np.nonzero(variables >= self.interior)
-        on_rim = variables[element, a] - self.interior
-        self._diagonal = np.bincount(on_rim, values[element, a * (a + 3) // 2], rim)
-        steps = np.arange(count + 1)
-        shape = steps * width, variables.ravel(), elements.cuts[own], self.size, rim
-        self._factor = Factor(*shape, values.ravel(), steps[:-1] * values.shape[1])
-        self._places, self.place = self._factor.place[variables], self._factor.place[variable]
-        self.rows = np.argsort(self.place, kind="stable")[len(variable) - self.size :]
+        entries = values[element, a * (a + 3) // 2]
+        diagonal = np.bincount(variables[element, a] - self.interior, entries, rim)
+        steps, matrix = np.arange(count + 1), np.empty((rim, rim))
+        shape = steps * width, variables.ravel(), elements.cuts[own], self.size
+        self._factor = Factor(*shape, values.ravel(), steps[:-1] * values.shape[1], matrix)
+        self.place = self._factor.place[variable]
+        self.rows = np.argsort(self.place)[len(variable) - self.size :]
         x = layout.points[slice(*elements.row_start[c : c + 2])]
-        x = x - x.min(axis=0)
-        self._points = (x / x.max())[self.rows]
-        self._modes: Modes | None = None
+        x = x - x[0]
+        x, component = x[self.rows] / np.abs(x).max(), self.rows % layout.components
 
-    def apply(self, matrices: Floats, x: Floats) -> Floats:
-        """The cell's sum of some element matrices, times ``x``."""
-        return apply_elements(self._places, matrices, self._source, np.ascontiguousarray(x))
+        def start(count: int, part: slice = slice(None)) -> Floats:
+            return plane_waves(x[part], component[part], count)
 
-    def _start(self, count: int, part: slice = slice(None)) -> Floats:
-        return plane_waves(self._points[part], self.rows[part] % self._components, count)
-
-    def choose(self, cutoff: float, least: int, expected: int, slack: float) -> None:
-        """Take the modes up to ``cutoff``, ``least`` if there is room, and anchor stiff pieces."""
-        factor, interior, least = self._factor, self.interior, min(least, self.interior // 4)
-        on_rim = functools.cache(lambda: _cholesky(factor.schur))
-
-        def solve(x: Floats) -> Floats:
-            x[interior:] = on_rim()(factor.forward(x)[interior:])
-            return factor.back(x)
-
-        pencil = Pencil(self.size, solve, lambda x: self.apply(self._mass, x), self._start)
-        if self.size:
-            self._modes = self._modes or pencil.iterate(max(least, expected, 1))
-        none = Modes(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)), 0)
-        self._modes, count = pencil.below(cutoff, least, self._modes or none)
-        self.values, vectors, loads, _ = self._modes
-        self.left_out = self.values[count] if count < len(self.values) else np.inf
-        self._inside, self._across = np.split(factor.forward(loads[:, :count].copy()), [interior])
-        penalty = _PENALTY * self.values[: count + 1].max(initial=cutoff)
-        self._yield = np.linalg.inv(self._inside.T @ self._inside + np.eye(count) / penalty)
-
-        self._anchors: Floats = np.zeros((self.size - interior, 0))
-        pieces, self._anchors = self._stiff_pieces(slack)
+        vectors, loads = self._take_modes(matrix, self.assemble(mass), start, wish)
+        matrix += self._across @ self._yield @ self._across.T
+        pieces, anchors = _stiff_pieces(
+            matrix, diagonal, lambda count: start(count, slice(self.interior, None)), wish.slack
+        )
+        if anchors.size:
+            matrix += anchors @ (_ANCHOR * anchors.T)
+        packed[:] = matrix[np.tri(rim, dtype=bool)]
         # An anchor's function has the size of the first mode.
         size = np.abs(vectors[:, :1]).max(initial=0) / np.abs(pieces).max(axis=0, initial=0)
-        self.count = count + len(size)
-        self.on_rim = np.hstack([vectors[interior:, :count], pieces * size])
+        modes, self.count = len(self.values), len(self.values) + len(size)
+        on_rim = np.hstack([vectors[self.interior :, :modes], pieces * size])
+        self._own = np.diag(self.values) + self._yield @ (self._across.T @ on_rim[:, :modes])
         self.moments = np.zeros((self.size, self.count))
-        self.moments[:, :count] = loads[:, :count]
-        self.moments[interior:, count:] = self._anchors / size
-        self.sketch = self.moments.T @ self._start(SKETCH)
+        self.moments[:, :modes], self.moments[self.interior :, modes:] = loads, anchors / size
+        self.sketch = self.moments.T @ start(SKETCH)
+        parts = (star[:, None] == np.unique(star))[:, :, None] * on_rim[:, None]
+        self.loads = matrix @ parts.reshape(rim, parts.shape[1] * self.count)
 
-    def _stiff_pieces(self, slack: float) -> tuple[Floats, Floats]:
-        """Motions of the rim with under ``slack`` times the energy of their single nodes; loads.
+    def assemble(self, matrices: Floats) -> sparse.Sparse:
+        """The cell's sum of some element matrices."""
+        return sparse.assemble(self.place[self._element_rows], self.size, matrices, self._source)
 
-        Such a piece would carry a jump between two cells' modes to the patch's edge, and lock.
-        """
-        matrix, diagonal = self.condensed(), self._diagonal[:, None]
-        test = matrix.copy()
-        test.flat[:: len(test) + 1] -= slack * self._diagonal
-        if not len(test) or not scipy.linalg.lapack.dpotrf(test.T, 1, 0, 1)[1]:
-            return self._anchors, self._anchors
-        start = functools.partial(self._start, part=slice(self.interior, None))
-        pencil = Pencil(len(matrix), _cholesky(matrix), lambda x: diagonal * x, start)
-        modes, count = pencil.below(slack, 0, pencil.iterate(8))
-        return modes.vectors[:, :count], modes.loads[:, :count]
+    def _take_modes(
+        self, schur: Floats, mass: sparse.Sparse, start: Callable[[int], Floats], wish: Wish
+    ) -> tuple[Floats, Floats]:
+        """The modes, with a few more, and the moments of those that are taken."""
+        factor, interior, on_rim = self._factor, self.interior, _cholesky(schur)
 
-    def condensed(self) -> Floats:
-        """``A = K + penalty B B^T``, with the interior eliminated."""
-        left = np.hstack([self._across @ self._yield, _ANCHOR * self._anchors])
-        matrix = left @ np.hstack([self._across, self._anchors]).T
-        matrix += self._factor.schur
-        return matrix
+        def solve(x: Floats) -> Floats:
+            x[interior:] = on_rim(factor.forward(x)[interior:])
+            return factor.back(x)
 
-    def extend(self, on_rim: Floats, first: int) -> Floats:
-        """Functions from their rims. ``A`` takes them to 0 inside, or to ``A Phi`` for own ones.
+        pencil = Pencil(self.size, solve, lambda x: sparse.product(mass, x), start)
+        modes, count = pencil.below(wish.cutoff, min(wish.least, interior // 4), wish.expected)
+        self.values, loads = modes.values[:count], modes.loads[:, :count]
+        self.left_out = modes.values[count] if count < len(modes.values) else np.inf
+        self._inside, self._across = np.split(factor.forward(loads.copy()), [interior])
+        penalty = _PENALTY * modes.values[: count + 1].max(initial=wish.cutoff)
+        # How far the moments give way inside, against the stiffness and the penalty together.
+        self._yield = np.linalg.inv(self._inside.T @ self._inside + np.eye(count) / penalty)
+        return modes.vectors, loads
 
-        The cell's own functions are the columns from ``first`` on.
-        """
-        count, jumps = len(self._yield), self._across.T @ on_rim
-        own = slice(first, first + count)
-        jumps[:, own] -= self._across.T @ self.on_rim[:, :count]
-        loads = -self._yield @ jumps
-        loads[:, own] += np.diag(self.values[:count])
+    def extend(self, on_rim: Floats, own: Floats) -> Floats:
+        """Functions from their rims, which ``A`` takes to ``A Phi own`` inside."""
+        loads = self._own @ own[: len(self._own)] - self._yield @ (self._across.T @ on_rim)
         x = np.empty((self.size, on_rim.shape[1]))
         np.matmul(self._inside, loads, out=x[: self.interior])
         x[self.interior :] = on_rim
         return self._factor.back(x)
 
-    def condense(self, loads: Floats) -> Floats:
-        """The first half of a solve with ``A``, in place. The rows of the rim are its loads."""
-        self._factor.forward(loads)
-        loads[self.interior :] -= self._across @ self._pull(loads)
-        return loads
+    def condense(self, loads: Floats) -> tuple[Floats, Floats]:
+        """The transpose of :meth:`extend`; but for the anchors, which have no part inside.
 
-    def _pull(self, half: Floats) -> Floats:
-        return self._yield @ (self._inside.T @ half[: self.interior])
+        It is also the first half of a solve with ``A``, which is left in ``loads``.
+        """
+        moments = self._inside.T @ self._factor.forward(loads)[: self.interior]
+        loads[self.interior :] -= self._across @ (self._yield @ moments)
+        return loads[self.interior :], self._own.T @ moments
 
-    def inner_energy(self, half: Floats) -> Floats:
-        """The products in ``A^-1`` of the loads that were condensed, with the rim held."""
+    def finish(self, half: Floats, on_rim: Floats) -> tuple[Floats, Floats]:
+        """The second half, in place, given the rim; and each column's energy were the rim held."""
         inside = half[: self.interior]
-        return inside.T @ inside - (inside.T @ self._inside) @ self._pull(half)
-
-    def finish(self, half: Floats, on_rim: Floats) -> Floats:
-        """The second half of that solve, in place, given the solution on the rim."""
-        pull = self._pull(half) + self._yield @ (self._across.T @ on_rim)
-        half[: self.interior] -= self._inside @ pull
+        moments = self._inside.T @ inside
+        held = np.einsum("ij,ij->j", inside, inside) - ((self._yield @ moments) * moments).sum(0)
+        inside -= self._inside @ (self._yield @ (moments + self._across.T @ on_rim))
         half[self.interior :] = on_rim
-        return self._factor.back(half)
+        return self._factor.back(half), held
+
+
+def _stiff_pieces(
+    matrix: Floats, diagonal: Floats, start: Callable[[int], Floats], slack: float
+) -> tuple[Floats, Floats]:
+    """Motions of a rim with under ``slack`` times the energy of their single nodes, and loads."""
+    test = matrix.copy()
+    test.flat[:: len(test) + 1] -= slack * diagonal
+    if not len(test) or not scipy.linalg.lapack.dpotrf(test.T, 1, 0, 1)[1]:
+        return np.zeros((len(test), 0)), np.zeros((len(test), 0))
+    pencil = Pencil(len(matrix), _cholesky(matrix), lambda x: diagonal[:, None] * x, start)
+    modes, count = pencil.below(slack, 0, 8)
+    return modes.vectors[:, :count], modes.loads[:, :count]
 
 
 def _cholesky(matrix: Floats) -> Callable[[Floats], Floats]:

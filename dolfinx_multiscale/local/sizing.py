@@ -8,7 +8,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_multiscale.common import geometry
 from dolfinx_multiscale.common.arrays import Floats, Ints
 from dolfinx_multiscale.common.parallel import reduce_all
-from dolfinx_multiscale.local.elements import traces
+from dolfinx_multiscale.kernels.blocks import traces
 from dolfinx_multiscale.mesh.coarse import Grid
 from dolfinx_multiscale.space.problem import Problem
 

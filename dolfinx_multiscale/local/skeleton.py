@@ -99,13 +99,13 @@ class Skeleton:
         layout: The fine space by coarse cell.
         nodes: The state of the rows.
         stars: Their stars.
-        cells: The owned cells, with their modes chosen.
+        cells: The owned cells.
+        packed: Their condensed matrices.
         patches: The groups for the basis.
         tiles: Larger ones, for solves on the whole mesh.
 
     Attributes:
         first: The number of the first function of each coarse cell, and last the count of all.
-        own: The functions that stem from each owned cell.
     """
 
     def __init__(
@@ -114,10 +114,11 @@ class Skeleton:
         nodes: Nodes,
         stars: Stars,
         cells: list[Cell],
+        packed: Floats,
         patches: Groups,
         tiles: Groups,
     ) -> None:
-        self._layout, self._cells, self._patches, self._tiles = layout, cells, patches, tiles
+        self._layout, self._patches, self._tiles = layout, patches, tiles
         reached = [groups.cells.take(groups.mine).data for groups in (patches, tiles)]
         self._halo = halo = Halo(layout, np.concatenate(reached))
         sizes = np.array([cell.size - cell.interior for cell in cells], int)
@@ -133,20 +134,14 @@ class Skeleton:
         counts = np.zeros(len(layout.owner), int)
         counts[layout.cells] = [cell.count for cell in cells]
         self.first = offsets(reduce_all(layout.comm, counts))
-        self.own = Lists(np.arange(self.first[-1]), self.first).take(layout.cells)
         self._value_start = offsets(self._sizes * (self._sizes + 1) // 2)
-        self._values = np.empty(self._value_start[-1])
-        # For each known cell and each star on its rim in turn: its matrix times its modes there.
+        beyond = self._value_start[-1] - len(packed)
+        self._values = np.concatenate([packed, np.empty(beyond)]) if beyond else packed
         self._stars = [np.unique(star.get(c)) for c in range(len(halo.cells))]
         widths = np.diff(self.first)[halo.cells] * [len(s) for s in self._stars]
         self._loads = Blocks.zeros(self._sizes, widths)
         for c, cell in enumerate(cells):
-            matrix = cell.condensed()
-            self._values[slice(*self._value_start[c : c + 2])] = matrix[
-                np.tri(len(matrix), dtype=bool)
-            ]
-            pieces = (star.get(c)[:, None] == self._stars[c])[:, :, None] * cell.on_rim[:, None]
-            np.matmul(matrix, pieces.reshape(len(matrix), widths[c]), out=self._loads.get(c))
+            self._loads.get(c)[:] = cell.loads
         halo.fill(self._values, self._value_start)
         halo.fill(self._loads.data, self._loads.start)
         self._kept: dict[int, tuple[Factor, Ints, Ints]] = {}
@@ -161,8 +156,8 @@ class Skeleton:
         keys, key, counts = np.unique(held, return_inverse=True, return_counts=True)
         free = counts == self._sharing[keys]
         variable = np.where(free, np.cumsum(free) - 1, -1)
-        shape = offsets(self._sizes[order]), variable[key], cuts, int(free.sum()), 0
-        factor = Factor(*shape, self._values, self._value_start[order])
+        shape = offsets(self._sizes[order]), variable[key], cuts, int(free.sum())
+        factor = Factor(*shape, self._values, self._value_start[order], np.empty((0, 0)))
         entries = ranges(self._start[cells], self._sizes[cells])
         return factor, entries, factor.place[variable[np.searchsorted(keys, self._key[entries])]]
 

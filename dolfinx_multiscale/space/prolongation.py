@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from dolfinx_multiscale.common.arrays import Floats, Ints, offsets, ranges
+from dolfinx_multiscale.common.arrays import Floats, Ints, offsets
 from dolfinx_multiscale.common.parallel import even_split, gather_all, reduce_all
 from dolfinx_multiscale.common.work import in_chunks
-from dolfinx_multiscale.kernels import galerkin, products
-from dolfinx_multiscale.kernels.blocks import Blocks, Lists
+from dolfinx_multiscale.kernels import galerkin
+from dolfinx_multiscale.kernels.blocks import Blocks, Lists, traces
 from dolfinx_multiscale.mesh.layout import Layout
 from dolfinx_multiscale.space import matrices
 from dolfinx_multiscale.space.columns import Columns
@@ -53,7 +53,7 @@ class CellBasis:
                 "The coarse mesh has no vertex off the Dirichlet boundary, so the space is empty. "
                 "Take more coarse cells."
             )
-        self.layout, self.functions, self.blocks = layout, functions, blocks
+        self.layout, self.functions, self._stored = layout, functions, blocks
         self.positions, self.origin = positions, origin
         self._comm, self._dim = problem.comm, len(positions)
         self._split = even_split(self._comm, self._dim)
@@ -64,28 +64,47 @@ class CellBasis:
         """A position for each owned coefficient."""
         return self.positions[self._owned]
 
+    def values(self, c: int, coefficients: Floats | None = None) -> Floats:
+        """Combinations of an owned cell's functions in its rows; by default each alone."""
+        block = self._stored.get(c)
+        return block if coefficients is None else block @ coefficients
+
+    def weigh(self, c: int, loads: Floats) -> Floats:
+        """The transpose of :meth:`values`."""
+        return self._stored.get(c).T @ loads
+
     def prolong(self, coefficients: Floats) -> Floats:
         """``P @ coefficients``."""
-        values = np.empty(len(self.layout.dofs))
-        products.prolong(self.blocks, self.functions, gather_all(self._comm, coefficients), values)
+        local = gather_all(self._comm, coefficients)[self.functions.data, None]
+        values, start = np.zeros(len(self.layout.dofs)), self.layout.elements.row_start.tolist()
+        for c, (begin, end) in enumerate(pairwise(self.functions.start.tolist())):
+            if end > begin:
+                values[start[c] : start[c + 1]] = self.values(c, local[begin:end])[:, 0]
         return self.layout.to_dofs(values)
 
     def restrict(self, load: Floats) -> Floats:
         """``P^T @ load``."""
-        out, rows = np.zeros(self._dim), self.layout.to_rows(load) * self.layout.home
-        products.restrict(self.blocks, self.functions, rows, out)
+        out, start = np.zeros(self._dim), self.layout.elements.row_start
+        rows = (self.layout.to_rows(load) * self.layout.home)[:, None]
+        for c in np.flatnonzero(np.diff(np.searchsorted(np.flatnonzero(rows), start))).tolist():
+            out[self.functions.get(c)] += self.weigh(c, rows[start[c] : start[c + 1]])[:, 0]
         return reduce_all(self._comm, out)[self._owned]
 
     def _sparse(self, rows: Ints) -> sp.csr_array:
         """Some rows of the layout as rows of ``P``."""
-        row_start = self.layout.elements.row_start
-        cell = np.searchsorted(row_start, rows, side="right") - 1
-        width = self.blocks.columns[cell]
-        first = self.blocks.start[cell] + (rows - row_start[cell]) * width
-        entries = self.blocks.data[ranges(first, width)], self.functions.take(cell).data
-        result = sp.csr_array((*entries, offsets(width)), shape=(len(rows), self._dim))
+        row_start, order = self.layout.elements.row_start, np.argsort(rows)
+        ends, parts = np.searchsorted(rows[order], row_start), [np.zeros(0)]
+        for c in np.flatnonzero(np.diff(ends)).tolist():
+            chosen = rows[order[ends[c] : ends[c + 1]]] - row_start[c]
+            if 4 * len(chosen) < len(self.functions.get(c)):
+                units = np.arange(self.layout.sizes[c])[:, None] == chosen
+                parts.append(self.weigh(c, units.astype(np.float64)).T)
+            else:
+                parts.append(self.values(c)[chosen])
+        columns = self.functions.take(np.repeat(np.arange(len(ends) - 1), np.diff(ends)))
+        result = sp.csr_array((np.concatenate(parts, None), *columns), (len(rows), self._dim))
         result.eliminate_zeros()
-        return result
+        return result[np.argsort(order)]
 
     def rows(self, dofs: Ints) -> sp.csr_array:
         """The rows of ``P`` for ascending global dofs whose home is here; zero for the others."""
@@ -113,28 +132,45 @@ class CellBasis:
         half = sp.csr_array((present > before).T) @ present
         return Lists.of_rows(half + half.T)
 
-    def galerkin(self, elements: Floats, cells: Ints | None = None) -> PETSc.Mat:
-        """``P^T A P`` from the element matrices of ``A``, which vanish off ``cells``."""
-        layout, comm, pattern = self.layout, self._comm, self._pattern
-        functions, blocks = self.functions, self.blocks
-        chosen = np.arange(len(layout.cells)) if cells is None else cells
-        stacks = Lists.of(chosen, galerkin.stack_sizes(functions, blocks.rows, chosen, self._dim))
-        unions = Lists.of_rows(stacks.incidence(len(layout.cells)) @ functions.incidence(self._dim))
-        widths = unions.sizes()
+    def _blocks(self, cells: Ints) -> Blocks:
+        """Blocks that hold the values on some consecutive cells, and perhaps on no others."""
+        return self._stored
 
-        def project(begin: int, end: int) -> tuple[Blocks, int]:
-            halves = Blocks.zeros(widths[begin:end], widths[begin:end])
-            given = layout.elements, elements, blocks, functions, stacks, unions
-            galerkin.project(*given, begin, halves)
+    def galerkin(self, *elements: Floats) -> list[PETSc.Mat]:
+        """``P^T A P`` for the element matrices of each ``A``, in one pass through the basis."""
+        layout, comm, pattern, functions = self.layout, self._comm, self._pattern, self.functions
+        every = np.arange(len(layout.cells))
+        stacks = Lists.of(every, galerkin.stack_sizes(functions, layout.sizes, every, self._dim))
+        unions = Lists.of_rows(stacks.incidence(len(every)) @ functions.incidence(self._dim))
+        widths, first = unions.sizes(), layout.elements.start[stacks.start]
+        # By stack, so that a matrix of the boundary costs nothing inside.
+        used = [
+            np.diff(offsets(traces(e)[layout.elements.source] != 0)[first]) > 0 for e in elements
+        ]
+
+        def project(begin: int, end: int) -> tuple[dict[int, Blocks], int]:
+            blocks, halves = self._blocks(every[stacks.start[begin] : stacks.start[end]]), {}
+            for k in (k for k in range(len(elements)) if used[k][begin:end].any()):
+                halves[k] = Blocks.zeros(widths[begin:end], widths[begin:end])
+                given = layout.elements, elements[k], blocks, functions, stacks, unions
+                galerkin.project(*given, begin, halves[k])
             return halves, begin
 
-        values, most = np.zeros(len(pattern.data)), 2**17 // widths.max(initial=1) ** 2
+        values = np.zeros((len(elements), len(pattern.data)))
+        most = 2**17 // (
+            widths.max(initial=1) * max(widths.max(initial=1), layout.sizes.max(initial=1))
+        )
         for halves, begin in in_chunks(project, len(widths), comm, "Coarse matrices", int(most)):
-            galerkin.add_symmetrized(halves, begin, unions, pattern, values)
-        rows = sp.csr_array((values, *pattern), shape=(self._dim, self._dim), copy=True)
-        if cells is not None:
+            for k, half in halves.items():
+                galerkin.add_symmetrized(half, begin, unions, pattern, values[k])
+        return [self._distributed(row, k > 1) for k, row in enumerate(values)]
+
+    def _distributed(self, values: Floats, thin: bool) -> PETSc.Mat:
+        """The sum of the ranks' matrices with these values; if ``thin``, without its zeros."""
+        rows = sp.csr_array((values, *self._pattern), shape=(self._dim, self._dim), copy=thin)
+        if thin:
             rows.eliminate_zeros()
-        if comm.size > 1:
-            parts = comm.alltoall([rows[a:b] for a, b in pairwise(self._split)])
+        if self._comm.size > 1:
+            parts = self._comm.alltoall([rows[a:b] for a, b in pairwise(self._split)])
             rows = sum(parts[1:], parts[0])
-        return matrices.from_owned_rows(comm, rows, len(self.points))
+        return matrices.from_owned_rows(self._comm, rows, len(self.points))
