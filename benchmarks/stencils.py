@@ -179,6 +179,9 @@ def shots(
     With a ``poisson`` that is not NaN, ``a`` is Young's modulus and the forces act along y. Only
     the compiled loop is timed: the best of several runs, of a part of the steps if they are many.
     """
+    # The longest axis is the fastest in memory, so that the vector loops are long.
+    if len(a) < a.shape[-1] and math.isnan(poisson):
+        a, sources, receivers = a.T, sources[:, ::-1], receivers[:, ::-1]
     scheme = _Scheme(a.T, float(poisson), float(pixel), int(coarsening), int(order))
     grid, dt, last = scheme.grid, scheme.dt, len(scheme.u) - 1
     steps = math.ceil(t_end / dt) + 1
