@@ -62,7 +62,7 @@ def measure(args: argparse.Namespace) -> None:
     if case.triangles:
         rival = rivals.leapfrog(case, args.cache)
     elif args.devito_python and checked:
-        rival = rivals.devito(case, args.devito_python, args.cache)
+        rival = rivals.devito(case, args.devito_python, args.cache, args.allowed)
     if rival:
         report(
             f"{rival.name}: {rival.once:.2f} s once, {rival.shot:.3g} s a shot; "
@@ -135,6 +135,7 @@ def main() -> None:
     add("--case", choices=NAMES, help="iron-100 is for memory, and has no reference or rival")
     add("--data", type=Path, help="has dual_phase_steel.npz, cast_iron_100.raw, marmousi.npy")
     add("--devito-python", help="an interpreter that has Devito")
+    add("--allowed", type=float, default=0.01, help="Devito's error; default: %(default)s")
     add("--old", type=Path, help="a copy of an earlier release, for iron and marmousi")
     add("--size", type=int, help="shrink the case to so many pixels a side")
     add("--frequency", type=float, help="of the space; by default twice the wavelet's peak")

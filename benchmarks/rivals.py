@@ -1,6 +1,5 @@
 """What a survey costs without a spectral space: Devito, lumped leapfrog, an earlier release."""
 
-import itertools
 import math
 import sys
 from pathlib import Path
@@ -14,8 +13,6 @@ from surveys import CHECKED, COARSEST, Survey, error
 
 import dolfinx_multiscale as dms
 
-ALLOWED = 0.01
-
 
 class Rival(NamedTuple):
     """A resolved solver: its seconds before the first shot and for each, and its checked traces."""
@@ -26,10 +23,10 @@ class Rival(NamedTuple):
     traces: np.ndarray
 
 
-def devito(case: Survey, python: str, cache: Path) -> Rival:
-    """The fastest order and grid within 1% of second order on the pixels. Set-up is not counted.
+def devito(case: Survey, python: str, cache: Path, allowed: float) -> Rival:
+    """The fastest order and grid within ``allowed`` of second order on the pixels.
 
-    Traces are cached. Only the schemes that are accurate enough are timed again.
+    Set-up is not counted. Traces are cached, and only the schemes that qualify are timed again.
     """
     job = {"a": case.a, "pixel": case.pixel, "absorbing": case.absorbing, "peak": case.peak}
     job |= {"t_end": case.t_end, "receivers": case.receivers}
@@ -43,17 +40,18 @@ def devito(case: Survey, python: str, cache: Path) -> Rival:
         return result
 
     good: list[Rival] = []
-    for order, s in itertools.product((2, 4), (1, 2, COARSEST)):
+    # Fourth order on the pixels can only be slower than the first of these.
+    for order, s in ((2, 1), (2, 2), (2, COARSEST), (4, 2), (4, COARSEST)):
         file = cache / f"{case.key}-devito-{order}-{s}.npz"
         result = cached(file, lambda order=order, s=s: run(order, s, CHECKED))
         name, traces = f"Devito, order {order}, {s} px a cell", result["traces"]
         wrong = error(traces, good[0].traces) if good else 0.0
-        if wrong <= ALLOWED:
+        if wrong <= allowed:
             result = run(order, s, 0)
             good.append(Rival(name, 0.0, float(result["seconds"]), traces))
         report(
             f"  {name}: error {wrong:.4f}, a shot {result['seconds']:.3g} s, "
-            f"{result['rate'] / 1e9:.2f} G points/s{'' if wrong <= ALLOWED else ' (as cached)'}"
+            f"{result['rate'] / 1e9:.2f} G points/s{'' if wrong <= allowed else ' (as cached)'}"
         )
     return min(good, key=lambda rival: rival.shot)
 
