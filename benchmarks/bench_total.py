@@ -34,6 +34,17 @@ def ours(case: Survey, band: float, shots: int) -> tuple[list[float], np.ndarray
     return [meshing, building, solving], case.sampled(traces, case.t_end / case.steps), repr(space)
 
 
+def warm_up(case: Survey, shots: list[int]) -> None:
+    """Compile on a tiny case, with several coarse cells so that it takes a large one's paths."""
+    domain, a, boundary = case.discretize()
+    pair = dms.MeshPair.overlay(domain, [4] * domain.geometry.dim)
+    settings = {"frequency": 2 * case.peak, "tolerance": 0.03, "boundary": boundary}
+    with warnings.catch_warnings(action="ignore"):
+        space = dms.spectral_space(pair, a, **settings)
+        for count in shots:
+            case.shoot(space, count, case.steps)
+
+
 def break_even(shots: list[int], totals: list[float], once: float, shot: float) -> str:
     """From how many shots on our total, linear between those timed, is below a rival's."""
     counts = np.arange(1, shots[-1] + 1)
@@ -73,9 +84,7 @@ def measure(args: argparse.Namespace) -> None:
 
     band = args.frequency / case.peak if args.frequency else 2.0
     tiny = survey(args.case, args.data, args.cache, 16 if case.a.ndim == 3 else 80)
-    with warnings.catch_warnings(action="ignore"):
-        for count in {shots[0], shots[-1]}:
-            ours(replace(tiny, absorbing=case.absorbing), 2.0, count)
+    warm_up(replace(tiny, absorbing=case.absorbing), shots)
     totals, building = [], math.inf
     # Each number of shots starts from the array, so that none gains from what another has cached.
     for count in shots:
