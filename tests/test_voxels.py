@@ -77,6 +77,15 @@ def test_voids_holes_and_high_contrast(solves):
 
 
 @pytest.mark.ranks
+def test_an_elastic_fibre_carries_its_own_strain_alone(solves):
+    cell = box("hexahedron", 4)
+    young = dms.raster(cell, np.pad(np.full((2, 2, 1), 8.0), [(1, 1), (1, 1), (0, 0)]))
+    with pytest.warns(UserWarning, match="singular.*does not resist the strain"):
+        fast, _ = agree(cell, dms.Elasticity(young=young, poisson=0.3), correctors=False)
+    assert distance(fast.a0, np.diag([2, 0, 0, 0, 0, 0])) < 1e-12 and len(solves) == 1
+
+
+@pytest.mark.ranks
 def test_a_stalled_iteration_falls_back(solves, monkeypatch):
     monkeypatch.setattr(fft, "MOST_ITERATIONS", {2: 3})
     agree(box("quadrilateral", 8), rough)

@@ -111,9 +111,11 @@ def homogenize(
         )
 
     a0, chi = problems.first_order()
-    suspect = problems.pieces.directions < d or (elastic and (medium.voids or problems.holes))
+    hinged = elastic and (medium.voids or problems.holes)
     meant = (medium.voids or bounds is not None) and not dispersion
-    a0 = _without_noise(a0, 1e-10 if suspect else 1e-15, elastic, meant)
+    a0 = _without_noise(
+        a0, d - problems.pieces.directions, 1e-10 if hinged else 1e-15, elastic, meant
+    )
     results: dict[str, Any] = {"density": problems.density, "correctors": tuple(chi)}
     if dispersion:
         if problems.pieces.count > 1:
@@ -128,10 +130,10 @@ def homogenize(
     return EffectiveMedium(a0, elastic=elastic, bounds=box, **results)
 
 
-def _without_noise(a0: Floats, noise: float, elastic: bool, meant: bool) -> Floats:
-    """``a0`` with its relative eigenvalues below ``noise`` set to 0, if such are ``meant``."""
+def _without_noise(a0: Floats, cuts: int, noise: float, elastic: bool, meant: bool) -> Floats:
+    """``a0`` with 0 for its ``cuts`` least eigenvalues, and any below ``noise``, if ``meant``."""
     values, vectors = np.linalg.eigh(a0)
-    null = values <= noise * values[-1]
+    null = (values <= noise * values[-1]) | (np.arange(len(values)) < cuts)
     if not null.any():
         return a0
     which = checks.position(vectors[:, 0].round(9) + 0.0)

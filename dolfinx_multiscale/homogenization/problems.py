@@ -112,7 +112,8 @@ class CellProblems:
     @functools.cached_property
     def _assembled_solver(self) -> AssembledSolver:
         medium, pieces = self._medium, self._tiling.pieces(self._medium.solid)
-        hinged = medium.voids or (self._V.dofmap.bs > 1 and self.holes)
+        cut = pieces.count > 1 or pieces.directions < len(self._box[0])
+        hinged = medium.voids or (self._V.dofmap.bs > 1 and (cut or self.holes))
         return AssembledSolver(self._V, medium, self._tiling, pieces, hinged, self._tolerance)
 
     def _give_up_voxels(self) -> None:
