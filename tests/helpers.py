@@ -15,6 +15,8 @@ import ufl
 from dolfinx import fem, mesh
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
+# For runs that are compared with each other, and need not be accurate.
+UNSOUND = "ignore:.*(reaches a frequency|varies on a finer scale):UserWarning"
 DIMENSION = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 CELLS = list(DIMENSION)
 

@@ -211,6 +211,25 @@ def test_samples_of_a_smooth_signal_give_its_run():
         assert distance(*traces) < 1e-5
 
 
+def test_a_signal_may_follow_the_run_and_end_with_it():
+    pair = dms.MeshPair.refine(box("interval", 8), 4)
+    space, gain = dms.lod_space(pair, rough), [1.0]
+    run = {"t_end": 1.0, "dt": 0.02}
+    for state in dms.wave_steps(space, source=dms.Source(1.0, lambda t: gain[0]), **run):
+        gain[0] = float(state.t < 0.49)
+    switched = dms.solve_wave(space, source=dms.Source(1.0, lambda t: float(t < 0.5)), **run)
+    assert distance(nodal(state.u)[1], nodal(switched.u)[1]) < 1e-12
+
+    def table(t):
+        assert 0 <= t <= 1
+        return t
+
+    ended, endless = (
+        dms.solve_wave(space, source=dms.PointSource([0.3], s), **run) for s in (table, lambda t: t)
+    )
+    assert distance(nodal(ended.v)[1], nodal(endless.v)[1]) < 1e-12
+
+
 def test_signals():
     t = np.linspace(0, 1, 41)
     signal, between = dms.sampled(np.sin(3 * t), 0.025), np.linspace(0, 1, 333)

@@ -9,6 +9,7 @@ from helpers import (
     CELLS,
     DIMENSION,
     SELF,
+    UNSOUND,
     WORLD,
     bent,
     box,
@@ -122,9 +123,7 @@ def test_layers_change_no_moment_of_a_basis_function(boundary):
         basis = core_of(space := dms.lod_space(pair, rough, layers=layers, boundary=boundary)).basis
         (ids, shares), total = basis.moments(), np.zeros((space.dim, space.dim))
         for c in range(len(shares.rows)):
-            total[np.ix_(ids.get(c), basis.functions.get(c))] += shares.get(c).T @ basis.blocks.get(
-                c
-            )
+            total[np.ix_(ids.get(c), basis.functions.get(c))] += shares.get(c).T @ basis.values(c)
         results.append(WORLD.allreduce(total))
     assert np.linalg.matrix_rank(results[0]) == space.dim
     assert distance(*results) < 1e-12
@@ -168,6 +167,7 @@ def test_localization_error_decays_exponentially(interpolation):
     ids=["dirichlet", "free", "periodic", "absorbing"],
 )
 @pytest.mark.parametrize(("cell", "n"), [("triangle", 5), ("interval", 2), ("hexahedron", 2)])
+@pytest.mark.filterwarnings(UNSOUND)
 def test_same_wave_on_any_ranks_and_partitions(cell, n, boundary):
     def wave(pair):
         space = dms.lod_space(pair, rough, layers=1, density=lambda x: 1 + x[0], boundary=boundary)

@@ -82,7 +82,7 @@ def test_xdmf_series_of_vectors_on_curved_cells(folder, cell, order, variant, de
 @pytest.mark.parametrize("ending", ["xdmf", "bp"])
 def test_a_stopped_run_leaves_its_frames(space, folder, ending, stop):
     def signal(t):
-        if stop and t > 0.3:
+        if stop and t > 0.3 and path.exists():
             raise stop
         return 1.0
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import box, dense, distance, everywhere, nodal, rate, rough, spectrum
+from helpers import UNSOUND, box, dense, distance, everywhere, nodal, rate, rough, spectrum
 from hypothesis import given
 from hypothesis import strategies as st
 from petsc4py import PETSc
@@ -62,6 +62,7 @@ def absorbing(request):
     return dms.fem_space(box("triangle", 5), rough, boundary=boundary, **request.param)
 
 
+@pytest.mark.filterwarnings(UNSOUND)
 @given(
     stepper=st.builds(dms.GeneralizedAlpha, st.floats(0, 1))
     | st.builds(dms.Newmark, st.sampled_from([0, 1 / 12, 0.25, 0.4]), st.sampled_from([0.5, 0.6])),

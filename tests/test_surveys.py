@@ -3,7 +3,19 @@
 import numpy as np
 import pytest
 import ufl
-from helpers import SELF, WORLD, bent, box, distance, everywhere, l_shape, left, nodal, rough
+from helpers import (
+    SELF,
+    UNSOUND,
+    WORLD,
+    bent,
+    box,
+    distance,
+    everywhere,
+    l_shape,
+    left,
+    nodal,
+    rough,
+)
 from spaces import SPACES
 
 import dolfinx_multiscale as dms
@@ -82,6 +94,7 @@ def test_points_outside_the_mesh_are_quoted():
     "options", [None, {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14}]
 )
 @pytest.mark.parametrize("name", ["fem", "lod"])
+@pytest.mark.filterwarnings(UNSOUND)
 def test_shots_equal_single_runs(name, options):
     def build(comm):
         pair = dms.MeshPair.refine(bent(box("quadrilateral", 6, comm)), 2)

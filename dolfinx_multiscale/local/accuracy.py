@@ -61,7 +61,7 @@ class Residuals:
         both, loads = np.hstack([c, w]), np.empty((self._start[-1], k))
 
         def condense(begin: int, end: int) -> list[Floats]:
-            halves = []
+            halves: list[Floats] = []
             for i, (stiffness, mass) in enumerate(self._matrices[begin:end], begin):
                 x = basis.extend(i, both[basis.functions.get(i)])
                 halves.append(product(stiffness, x[:, :k].copy()) - product(mass, x[:, k:].copy()))

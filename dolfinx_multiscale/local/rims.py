@@ -41,7 +41,7 @@ class RimBasis(CellBasis):
             for c, cell in enumerate(layout.cells)
         ]
 
-    def moments(self) -> Columns:  # type: ignore[override]
+    def moments(self) -> Columns:
         """Those of each cell's own functions."""
         values = Blocks.zeros(self.layout.sizes, self.own.sizes())
         for c, cell in enumerate(self.cells):

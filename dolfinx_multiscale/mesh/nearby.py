@@ -101,7 +101,8 @@ class Nearby:
         Up to a cell's width outside the mesh, the nearest cell's polynomial is continued. Points
         further out are an error, in which ``strict`` names them.
         """
-        cells, weights = np.zeros(0, np.int64), np.zeros((0, self._element.dim))
+        cells: Ints = np.zeros(0, np.int64)
+        weights = np.zeros((0, self._element.dim))
         if len(points) and not len(self._cells):
             raise self._outside(strict, points[0])
         if len(points):

@@ -181,7 +181,7 @@ def largest_values(field: Callable[..., Any] | Expr, low: Floats, high: Floats) 
                 parts = [field[i] for i in np.ndindex(field.ufl_shape)]
                 found = [_evaluate(expand_indices(apply_algebra_lowering(p)), x) for p in parts]
             else:
-                found = result if isinstance(result := field(x), list | tuple) else [result]
+                found = [*result] if isinstance(result := field(x), list | tuple) else [result]
             sizes = [np.atleast_2d(_absolute(ends(part))[1]).max(axis=0) for part in found]
         return np.broadcast_to(functools.reduce(np.maximum, sizes), low.shape[1])
     except Exception:  # a real fault of the field shows again when it is given points

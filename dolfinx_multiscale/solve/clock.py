@@ -20,7 +20,7 @@ from dolfinx_multiscale.solve.stepper import Stepper
 
 # The share of a signal's energy that lies below its top frequency.
 SHARE = 0.9
-# Signals are read for so many steps at once.
+# Our own signals are read for so many steps at once. A user's may depend on the steps so far.
 _BLOCK = 512
 
 
@@ -113,7 +113,15 @@ class Clock:
         half = self.dt / 2
         early = (t < half * (1 - 1e-9)) & (self.start >= 0)
         first = t - half if self.start < 0 else np.where(early, t, np.maximum(t - half, 0.0))
-        before, after = self._level(signal, first), self._level(signal, first + self.dt)
+        before = self._level(signal, first)
+        try:
+            after = self._level(signal, first + self.dt)
+        except Exception:
+            # Nor need it be defined after the run.
+            if not (late := first + self.dt > self.end).any():
+                raise
+            after = self._level(signal, np.minimum(first + self.dt, self.end))
+            after += late * (after - before) * (first + self.dt - self.end) / half
         slopes = after - before
         if early.any():
             middle = self._level(signal, first[early] + half)
@@ -135,14 +143,15 @@ class Clock:
 
     def reader(self, readings: list[tuple["Reading", Signal]]) -> Callable[[int], Floats]:
         """A function from a step to some readings there."""
+        size = _BLOCK if all(isinstance(s, Pulse) or s is steady for _, s in readings) else 1
 
         @functools.lru_cache(1)
         def block(first: int) -> Floats:
-            steps = np.arange(first, min(first + _BLOCK, self.steps + 1))
+            steps = np.arange(first, min(first + size, self.steps + 1))
             values = [reading(self, signal, steps) for reading, signal in readings]
             return np.reshape(values, (len(readings), len(steps))).T.copy()
 
-        return lambda step: block(step - step % _BLOCK)[step % _BLOCK]
+        return lambda step: block(step - step % size)[step % size]
 
     def spectrum(self, signal: Signal) -> tuple[Floats, Floats]:
         """Frequencies, and the signal's energy at each. A constant has it all at 0."""
@@ -153,8 +162,12 @@ class Clock:
             times = self.start + (self.end - self.start) * (np.arange(count) + 0.5) / count
         if not times[-1] > times[0]:
             return np.zeros(1), np.ones(1)
+        try:
+            values = sample(signal, times)
+        except Exception:  # the run raises it when it gets there, and keeps its frames so far
+            return np.zeros(1), np.ones(1)
         # The cosine transform sees no jump at the ends.
-        series = scipy.fft.dct(sample(signal, times), norm="ortho")
+        series = scipy.fft.dct(values, norm="ortho")
         length = (times[-1] - times[0]) * len(times) / (len(times) - 1)
         return np.arange(len(times)) / (2 * length), (series / (np.abs(series).max() or 1.0)) ** 2
 

@@ -172,9 +172,10 @@ class Integrator:
         slopes = geometry.coordinate_element(V.mesh).tabulate(1, reference)[1:, :, :, 0]
         tests = V.element.basix_element.tabulate(0, reference)[0, :, :, 0] * weights[:, None]
         given = edges @ slopes.swapaxes(0, 1), tests, values.reshape(len(cells), -1, components)
+        tangents, tests, values = (np.array(a, order="C") for a in given)
         loads.add_loads(
             V.mesh.geometry.x, self._nodes, self._dofs, cells.astype(np.int32),
-            *(np.array(a, order="C") for a in given), vector.array.reshape(-1, components),
+            tangents, tests, values, vector.array.reshape(-1, components),
         )  # fmt: skip
 
     def _owned(self, vector: la.Vector) -> Floats:

@@ -93,7 +93,8 @@ class CellBasis:
     def _sparse(self, rows: Ints) -> sp.csr_array:
         """Some rows of the layout as rows of ``P``."""
         row_start, order = self.layout.elements.row_start, np.argsort(rows)
-        ends, parts = np.searchsorted(rows[order], row_start), [np.zeros(0)]
+        ends = np.searchsorted(rows[order], row_start)
+        parts: list[Floats] = [np.zeros(0)]
         for c in np.flatnonzero(np.diff(ends)).tolist():
             chosen = rows[order[ends[c] : ends[c + 1]]] - row_start[c]
             if 4 * len(chosen) < len(self.functions.get(c)):
