@@ -64,6 +64,9 @@ _HABITS = {
     2: _Habits(0.125, 4, 3, 2000, 2, 0.06),
     3: _Habits(0.04, 20, 4, 3500, 1, 2),
 }
+# From so many modes below the cutoff on, a scalar in 2D has cells so rich that one layer serves. It
+# takes somewhat more unknowns, and half the time.
+_MANY, _RICH = 1500, _Habits(0.14, 6.5, 8, 2600, 1, 2.5)
 
 
 class SpectralSpace(Space):
@@ -155,8 +158,16 @@ class Request:
         self._weyl = sizing.Weyl(problem, self._stiffness, self._mass)
 
     def _guess(self, frequency: float, tolerance: float) -> tuple[_Habits, Choice]:
-        habits, band = _HABITS[self._problem.mesh.geometry.dim], (2 * np.pi * frequency) ** 2
-        cutoff = band * max((habits.scale / tolerance) ** 0.345, 2.5)
+        d, band = self._problem.mesh.geometry.dim, (2 * np.pi * frequency) ** 2
+
+        def cutoff_of(habits: _Habits) -> float:
+            return band * max((habits.scale / tolerance) ** 0.345, 2.5)
+
+        habits = _HABITS[d]
+        if d == 2 and not self._problem.shape and tolerance >= 1e-3:
+            enough = max(_MANY, _RICH.modes * self._weyl.dofs / _RICH.nodes)
+            habits = _RICH if self._weyl.total(cutoff_of(_RICH)) >= enough else habits
+        cutoff = cutoff_of(habits)
         # High accuracy is cheaper in larger cells, whose patches reach further.
         strict = max(1e-3 / tolerance, 1) ** 0.25
         slack = min(habits.slack * strict**1.5, habits.slack + strict - 1)

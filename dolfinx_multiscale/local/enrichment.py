@@ -25,8 +25,6 @@ from dolfinx_multiscale.mesh.partition import Partition
 from dolfinx_multiscale.space.core import Core
 from dolfinx_multiscale.space.problem import Problem
 
-# On an absorbing side the modes' mass is M + C / w, with w at this share of the cutoff frequency.
-_ABSORBING = 0.5
 # Fine nodes along the side of a tile, by dimension. In 3D the patches serve.
 _TILE = {1: 1e9, 2: 900, 3: 0}
 
@@ -82,17 +80,17 @@ class Enrichment:
         self._nodes, self._max_memory = Nodes(layout, problem), max_memory
         self._stars, elements = Stars(layout, self._nodes), layout.elements
         self._stiffness, self._mass = layout.to_cells(stiffness), layout.to_cells(mass)
-        weight = self._mass
-        if (form := problem.absorption(*problem.arguments())) is not None:
-            weight = element_matrices(problem, layout, form)
-            weight /= _ABSORBING * np.sqrt(cutoff)
-            weight += self._mass
+        self._outflow = None
 
         def by_cell(values: Floats, op: np.ufunc) -> Floats:
             return (
                 op.reduceat(values[elements.source], elements.start[:-1]) if len(values) else values
             )
 
+        self._absorbs = np.zeros(len(layout.cells), bool)
+        if (form := problem.absorption(*problem.arguments())) is not None:
+            self._outflow = element_matrices(problem, layout, form)
+            self._absorbs = by_cell(traces(self._outflow), np.maximum) > 0
         # The shift must outweigh the rounding of the stiffest element.
         stiffest = by_cell(traces(self._stiffness), np.maximum) * np.diff(elements.start)
         shifts = np.maximum(1e-4 * band, 1e-13 * stiffest / by_cell(traces(self._mass), np.add))
@@ -102,7 +100,7 @@ class Enrichment:
         numbering = number(elements.row_start, self._nodes.fixed, self._stars.rim, 0 * layout.sizes)
         self._rims = numbering.rim
         self._plan(np.maximum(self._expected, least))
-        self._shifts, self._weight, self._variable = shifts, weight, numbering.variable
+        self._shifts, self._variable = shifts, numbering.variable
         self._cutoffs, self._slack = np.full(len(bulk), cutoff), np.full(len(bulk), slack)
         self._start = offsets(self._rims * (self._rims + 1) // 2)
         self._star, self._packed = (
@@ -134,14 +132,18 @@ class Enrichment:
         def make(begin: int, end: int) -> None:
             for c in chosen[begin:end].tolist():
                 wish = Wish(
-                    self._shifts[c], self._cutoffs[c], self._least, self._expected[c], slack[c]
+                    self._shifts[c],
+                    self._band,
+                    self._cutoffs[c],
+                    self._least,
+                    self._expected[c],
+                    slack[c],
                 )
                 shape = c, self._variable[row_start[c] : row_start[c + 1]], self._star.get(c)
                 packed = self._packed[self._start[c] : self._start[c + 1]]
+                matrices = self._stiffness, self._mass, self._outflow if self._absorbs[c] else None
                 try:
-                    self._made[c] = Cell(
-                        layout, *shape, self._stiffness, self._weight, wish, packed
-                    )
+                    self._made[c] = Cell(layout, *shape, *matrices, wish, packed)
                 except Singular as error:
                     where = checks.position(layout.coarse.midpoints[layout.cells[c]])
                     raise RuntimeError(f"Near x = {where}: {error}") from None

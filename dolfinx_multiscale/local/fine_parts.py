@@ -20,7 +20,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_multiscale.common import geometry
-from dolfinx_multiscale.common.arrays import Floats, Ints, offsets, ranges
+from dolfinx_multiscale.common.arrays import Floats, Ints, offsets
 from dolfinx_multiscale.common.parallel import even_split, gather_all, reduce_all
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists
 from dolfinx_multiscale.kernels.patches import Patches
@@ -162,11 +162,12 @@ def _responses(core: Core, basis: CellBasis, loads: sp.csr_array, lifts: sp.csr_
 def _shifted(layout: Layout, cells: Ints, stiffness: Floats, mass: Floats, shift: float) -> Floats:
     """The element matrices of the local problems, in some owned coarse cells."""
     start, out = layout.elements.start, np.zeros(stiffness.shape)
-    rows = layout.elements.source[ranges(start[cells], np.diff(start)[cells])]
-    stiffness, mass = stiffness[rows], mass[rows]
-    # The first entry lies on the diagonal.
-    own = np.divide(stiffness[:, 0], mass[:, 0], out=np.zeros(len(rows)), where=mass[:, 0] > 0)
-    out[rows] = stiffness + (shift + _LEAST_SHIFT * own)[:, None] * mass
+    for c in cells.tolist():
+        rows = layout.elements.source[start[c] : start[c + 1]]
+        stiff, heavy = stiffness.take(rows, 0), mass.take(rows, 0)
+        # The first entry lies on the diagonal.
+        own = np.divide(stiff[:, 0], heavy[:, 0], out=np.zeros(len(rows)), where=heavy[:, 0] > 0)
+        out[rows] = stiff + (shift + _LEAST_SHIFT * own)[:, None] * heavy
     return out
 
 

@@ -1,6 +1,7 @@
 """A coarse cell with a free rim: its lowest modes, and its matrix with those modes penalized."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ _PENALTY = 1.3
 _ANCHOR = 0.03
 # The number of fixed fields against which the modes are recorded, for probes.
 SKETCH = 8
+# An absorbing side's load is kept if it costs so much energy, over the cube of cutoff / band.
+_DRAG = 2.0
 
 
 class Wish(NamedTuple):
@@ -25,6 +28,7 @@ class Wish(NamedTuple):
 
     Attributes:
         shift: Of the mass, to make the stiffness definite; far below the cutoff.
+        band: The highest eigenvalue that matters.
         cutoff: The modes with eigenvalues up to this are taken.
         least: So many at least, if there is room.
         expected: About how many that will be.
@@ -33,6 +37,7 @@ class Wish(NamedTuple):
     """
 
     shift: float
+    band: float
     cutoff: float
     least: int
     expected: int
@@ -52,6 +57,7 @@ class Cell:
         variable: The variable of each of its rows, with those of the rim last, or -1.
         star: The star of each variable on the rim.
         stiffness, mass: The element matrices of all owned cells.
+        outflow: Those of the absorption; or ``None`` if this cell has none.
         wish: What to take.
         packed: Receives the lower triangle of ``A`` with the interior eliminated.
 
@@ -59,7 +65,7 @@ class Cell:
         size, interior: The number of places, and of those inside.
         place, rows: The place of each row or -1, and the row of each place.
         count: The number of its own functions.
-        values: The eigenvalues of its modes, and ``left_out`` the next.
+        values: The eigenvalues of its modes under the mass, and ``left_out`` the next.
         moments: ``B``, and then the anchors' loads.
         sketch: The moments of fixed fields, which tell how the modes are turned.
         loads: For each of its stars in turn, the condensed ``A`` times that part of ``Phi``.
@@ -73,6 +79,7 @@ class Cell:
         star: Ints,
         stiffness: Floats,
         mass: Floats,
+        outflow: Floats | None,
         wish: Wish,
         packed: Floats,
     ) -> None:
@@ -98,7 +105,7 @@ class Cell:
         def start(count: int, part: slice = slice(None)) -> Floats:
             return plane_waves(x[part], component[part], count)
 
-        vectors, loads = self._take_modes(matrix, self.assemble(mass), start, wish)
+        values, vectors, loads = self._take_modes(matrix, mass, outflow, start, wish)
         matrix += self._across @ self._yield @ self._across.T
         pieces, anchors = _stiff_pieces(
             matrix, diagonal, lambda count: start(count, slice(self.interior, None)), wish.slack
@@ -107,10 +114,12 @@ class Cell:
             matrix += anchors @ (_ANCHOR * anchors.T)
         packed[:] = matrix[np.tri(rim, dtype=bool)]
         # An anchor's function has the size of the first mode.
-        size = np.abs(vectors[:, :1]).max(initial=0) / np.abs(pieces).max(axis=0, initial=0)
-        modes, self.count = len(self.values), len(self.values) + len(size)
-        on_rim = np.hstack([vectors[self.interior :, :modes], pieces * size])
-        self._own = np.diag(self.values) + self._yield @ (self._across.T @ on_rim[:, :modes])
+        size = (np.abs(vectors[:, :1]).max(initial=0) or 1.0) / np.abs(pieces).max(
+            axis=0, initial=0
+        )
+        modes, self.count = len(values), len(values) + len(size)
+        on_rim = np.hstack([vectors[self.interior :], pieces * size])
+        self._own = np.diag(values) + self._yield @ (self._across.T @ on_rim[:, :modes])
         self.moments = np.zeros((self.size, self.count))
         self.moments[:, :modes], self.moments[self.interior :, modes:] = loads, anchors / size
         self.sketch = self.moments.T @ start(SKETCH)
@@ -122,24 +131,46 @@ class Cell:
         return sparse.assemble(self.place[self._element_rows], self.size, matrices, self._source)
 
     def _take_modes(
-        self, schur: Floats, mass: sparse.Sparse, start: Callable[[int], Floats], wish: Wish
-    ) -> tuple[Floats, Floats]:
-        """The modes, with a few more, and the moments of those that are taken."""
+        self,
+        schur: Floats,
+        mass: Floats,
+        outflow: Floats | None,
+        start: Callable[[int], Floats],
+        wish: Wish,
+    ) -> tuple[Floats, Floats, Floats]:
+        """The eigenvalues, modes and moments that are taken."""
         factor, interior, on_rim = self._factor, self.interior, _cholesky(schur)
 
         def solve(x: Floats) -> Floats:
             x[interior:] = on_rim(factor.forward(x)[interior:])
             return factor.back(x)
 
-        pencil = Pencil(self.size, solve, lambda x: sparse.product(mass, x), start)
+        pencil = Pencil(self.size, solve, partial(sparse.product, self.assemble(mass)), start)
         modes, count = pencil.below(wish.cutoff, min(wish.least, interior // 4), wish.expected)
-        self.values, loads = modes.values[:count], modes.loads[:, :count]
+        values, vectors, loads = (part[..., :count] for part in modes[:3])
+        self.values = values
         self.left_out = modes.values[count] if count < len(modes.values) else np.inf
-        self._inside, self._across = np.split(factor.forward(loads.copy()), [interior])
         penalty = _PENALTY * modes.values[: count + 1].max(initial=wish.cutoff)
+        if outflow is not None:
+            # The loads that waves put on an absorbing side, as far as the modes do not hold them.
+            shares = (1 + modes.values / wish.band) ** -0.5
+            drag = sparse.product(self.assemble(outflow), modes.vectors * shares)
+            for _ in range(2):
+                drag -= loads @ (vectors.T @ drag)
+            answers = solve(drag.copy())
+            energies, turn = np.linalg.eigh(drag.T @ answers)
+            kept = energies > _DRAG * (wish.band / wish.cutoff) ** 3
+            value = penalty / 2
+            turn = turn[:, kept] / np.sqrt(energies[kept] * value)
+            values = np.append(values, np.full(kept.sum(), value))
+            vectors, loads = (
+                np.hstack([vectors, answers @ turn * value]),
+                np.hstack([loads, drag @ turn]),
+            )
+        self._inside, self._across = np.split(factor.forward(loads.copy()), [interior])
         # How far the moments give way inside, against the stiffness and the penalty together.
-        self._yield = np.linalg.inv(self._inside.T @ self._inside + np.eye(count) / penalty)
-        return modes.vectors, loads
+        self._yield = np.linalg.inv(self._inside.T @ self._inside + np.eye(len(values)) / penalty)
+        return values, vectors, loads
 
     def extend(self, on_rim: Floats, own: Floats) -> Floats:
         """Functions from their rims, which ``A`` takes to ``A Phi own`` inside."""
