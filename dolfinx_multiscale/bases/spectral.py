@@ -64,9 +64,9 @@ _HABITS = {
     2: _Habits(0.125, 4, 3, 2000, 2, 0.06),
     3: _Habits(0.04, 20, 4, 3500, 1, 2),
 }
-# From so many modes below the cutoff on, a scalar in 2D has cells so rich that one layer serves. It
-# takes somewhat more unknowns, and half the time.
-_MANY, _RICH = 1500, _Habits(0.14, 6.5, 8, 2600, 1, 2.5)
+# For a scalar in 2D, one layer of rich cells takes more unknowns and half the time. That pays from
+# so many fine unknowns on, if there are modes enough to fill the cells.
+_LARGE, _RICH = 150_000, _Habits(0.14, 6.5, 8, 2600, 1, 2.5)
 
 
 class SpectralSpace(Space):
@@ -164,8 +164,8 @@ class Request:
             return band * max((habits.scale / tolerance) ** 0.345, 2.5)
 
         habits = _HABITS[d]
-        if d == 2 and not self._problem.shape and tolerance >= 1e-3:
-            enough = max(_MANY, _RICH.modes * self._weyl.dofs / _RICH.nodes)
+        if d == 2 and not self._problem.shape and tolerance >= 1e-3 and self._weyl.dofs >= _LARGE:
+            enough = 0.7 * _RICH.modes * self._weyl.dofs / _RICH.nodes
             habits = _RICH if self._weyl.total(cutoff_of(_RICH)) >= enough else habits
         cutoff = cutoff_of(habits)
         # High accuracy is cheaper in larger cells, whose patches reach further.

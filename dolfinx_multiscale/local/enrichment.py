@@ -26,7 +26,7 @@ from dolfinx_multiscale.space.core import Core
 from dolfinx_multiscale.space.problem import Problem
 
 # Fine nodes along the side of a tile, by dimension. In 3D the patches serve.
-_TILE = {1: 1e9, 2: 900, 3: 0}
+_TILE = {1: 1e9, 2: 300, 3: 0}
 
 
 class Choice(NamedTuple):

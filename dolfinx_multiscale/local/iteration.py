@@ -13,8 +13,9 @@ from dolfinx_multiscale.common.arrays import Floats, Ints
 
 # Solves in the iteration, and columns beyond those that are used.
 _SOLVES, _GUARD = 3, 2
-# Modes whose eigenvalues are closer than this ratio are taken together.
-_CLUSTER = 1.03
+# Modes whose eigenvalues differ by less than this share are taken together. Among many modes it
+# shrinks with their spacing, or a cluster would never end.
+_CLUSTER = 0.03
 
 
 @functools.cache
@@ -81,7 +82,8 @@ class Pencil(NamedTuple):
         while True:
             values = modes.values
             count = min(max(least, int(np.searchsorted(values, cutoff))), len(values))
-            while 0 < count < len(values) and values[count] < _CLUSTER * values[count - 1]:
+            near = 1 + min(_CLUSTER, 0.4 / max(count, 1))
+            while 0 < count < len(values) and values[count] < near * values[count - 1]:
                 count += 1
             if count < modes.trusted or modes.trusted == self.size:
                 return modes, count
