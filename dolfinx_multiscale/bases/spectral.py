@@ -48,6 +48,7 @@ class _Habits(NamedTuple):
         modes: The modes below the cutoff that a coarse cell should hold, by Weyl's law.
         least: The modes that a cell takes at least, for each component.
         nodes: A cell with more fine nodes than this is slow to treat.
+        largest: One with more than this takes too much memory.
         layers, slack: As in :class:`Choice`.
     """
 
@@ -55,18 +56,19 @@ class _Habits(NamedTuple):
     modes: float
     least: int
     nodes: int
+    largest: int
     layers: int
     slack: float
 
 
 _HABITS = {
-    1: _Habits(0.2, 4, 2, 4000, 2, 0.03),
-    2: _Habits(0.125, 4, 3, 2000, 2, 0.06),
-    3: _Habits(0.04, 20, 4, 3500, 1, 2),
+    1: _Habits(0.2, 4, 2, 4000, 10**6, 2, 0.03),
+    2: _Habits(0.125, 4, 3, 2000, 10**5, 2, 0.06),
+    3: _Habits(0.05, 20, 5, 1600, 3500, 1, 2),
 }
 # For a scalar in 2D, one layer of rich cells takes more unknowns and half the time. That pays from
 # so many fine unknowns on, if there are modes enough to fill the cells.
-_LARGE, _RICH = 150_000, _Habits(0.14, 6.5, 8, 2600, 1, 2.5)
+_LARGE, _RICH = 150_000, _Habits(0.14, 6.5, 8, 2600, 10**5, 1, 2.5)
 
 
 class SpectralSpace(Space):
@@ -228,7 +230,8 @@ class Request:
         each = float(np.clip(total * components * habits.nodes / 4 / weyl.dofs, each, 2 * each))
         # Beyond it small cells are faster, but not worth far more unknowns than the modes call for.
         modes = max(weyl.total(choice.band) * habits.layers, 24)
-        wanted, fewest = total / each, max(min(weyl.dofs / habits.nodes, modes) / components, 1)
+        fewest = max(min(weyl.dofs / habits.nodes, modes), weyl.dofs / habits.largest)
+        wanted, fewest = total / each, max(fewest / components, 1)
         while True:
             counts = sizing.boxes(problem.mesh, max(wanted, fewest), problem.axes)
             work = Enrichment(problem, Partition.boxes(problem.mesh, counts), *given)

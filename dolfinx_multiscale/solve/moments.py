@@ -7,12 +7,12 @@ is taken. Both give the stepper's own traces.
 """
 
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_multiscale.common.arrays import Floats, aligned
+from dolfinx_multiscale.common.arrays import Floats, Ints, aligned
 from dolfinx_multiscale.common.work import progress
 from dolfinx_multiscale.solve.chebyshev import chebyshev
 from dolfinx_multiscale.solve.laguerre import laguerre
@@ -22,7 +22,7 @@ from dolfinx_multiscale.solve.run import Run
 _LEAST_WORK = 500
 _MOST_COEFFICIENTS = 1 << 26
 # Rows in a strip, and the share of a row's largest entry below which its tails are cut.
-_STRIP, _TAIL = 24, 1e-13
+_STRIP, _TAIL = 64, 1e-12
 
 
 class Expansion(Protocol):
@@ -61,7 +61,8 @@ def traces_by_moments(run: Run, runs: slice, traces: Floats) -> bool:
     if algebra.replicated and not (algebra.damped or run.core.basis.nodal):
         most = most if best is None else best.count
         best = chebyshev(algebra, run.clock, readings, run.record, most) or best
-    if best is None or (moments := _moments(run, best, left, right)) is None:
+    kinds = reading_of if swapped and len(readings) < 4 else np.zeros(left.shape[0], int)
+    if best is None or (moments := _moments(run, best, left, kinds, right)) is None:
         return False
     by_load = moments.transpose(1, 0, 2) if swapped else moments.transpose(2, 0, 1)
     traces[:] = 0.0
@@ -74,10 +75,10 @@ def traces_by_moments(run: Run, runs: slice, traces: Floats) -> bool:
 
 
 def _moments(
-    run: Run, expansion: Expansion, left: sp.csr_array, right: sp.csr_array
+    run: Run, expansion: Expansion, left: sp.csr_array, kinds: Ints, right: sp.csr_array
 ) -> Floats | None:
     """``left`` times the vectors of ``right``, by ``k``; ``None`` if the expansion fails."""
-    strips = list(_strips(left))
+    strips = list(_strips(left, kinds))
     moments, done = np.empty((expansion.count, left.shape[0], right.shape[0])), 0
     with progress(run.comm, "Moments", expansion.count) as bar:
         for done, vectors in enumerate(expansion.vectors(aligned(right.T.toarray())), 1):
@@ -87,14 +88,21 @@ def _moments(
     return moments if done == expansion.count else None
 
 
-def _strips(matrix: sp.csr_array) -> Iterator[tuple[slice, slice, Floats | sp.csr_array]]:
-    """A matrix in strips of rows. Neighbouring points fill a narrow part of theirs densely."""
-    for first in range(0, matrix.shape[0], _STRIP):
-        rows = slice(first, first + _STRIP)
-        entries = abs(matrix[rows]).tocoo()
-        largest = np.zeros(_STRIP)
-        np.maximum.at(largest, entries.row, entries.data)
-        used = entries.col[entries.data > _TAIL * largest[entries.row]]
-        columns = slice(used.min(), used.max() + 1) if len(used) else slice(0, 0)
-        strip = matrix[rows, columns]
-        yield rows, columns, strip.toarray() if 10 * strip.nnz >= np.prod(strip.shape) else strip
+def _strips(matrix: sp.csr_array, kinds: Ints) -> Iterator[tuple[Ints, Any, Floats | sp.csr_array]]:
+    """A matrix in strips of rows. Those of one kind and place fill the same few columns densely."""
+    sizes = abs(matrix)
+    largest = sizes.max(axis=1).toarray().ravel()
+    order = np.lexsort((np.ravel(sizes.argmax(axis=1)), kinds))
+    for kind in np.unique(kinds):
+        alike = order[kinds[order] == kind]
+        for rows in np.array_split(alike, -(-len(alike) // _STRIP)):
+            entries = sizes[rows].tocoo()
+            columns: Any = np.unique(entries.col[entries.data > _TAIL * largest[rows[entries.row]]])
+            if len(columns) > 0.7 * (columns.max(initial=0) + 1 - columns[:1].sum()):
+                columns = slice(columns[0], columns[-1] + 1)
+            strip = matrix[rows][:, columns]
+            yield (
+                rows,
+                columns,
+                strip.toarray() if 10 * strip.nnz >= np.prod(strip.shape) else strip,
+            )
