@@ -7,15 +7,16 @@ the product. So neighbouring cells with nearly the same functions are stacked in
 import numpy as np
 
 from dolfinx_multiscale.common.arrays import Floats, Ints
-from dolfinx_multiscale.kernels.base import at, keep, kernel, multiply_transposed
+from dolfinx_multiscale.kernels.base import Pointer, at, keep, kernel, multiply_transposed
 from dolfinx_multiscale.kernels.blocks import Blocks, Lists, block, entries
 from dolfinx_multiscale.kernels.layout import Elements
+from dolfinx_multiscale.kernels.sparse import assemble, row_product
 
 # Adding a product to the sparse matrix costs as much as this many more rows in it.
 _ADDING = 100
 _MOST_STACKED = 1 << 20
-# Of a product wider than this, only the strips on and above the diagonal are computed.
-_STRIP = 144
+# A product is summed from so many rows at a time, which stay in the cache, and in strips this wide.
+_ROWS, _STRIP = 160, 48
 
 
 @kernel
@@ -35,52 +36,6 @@ def stack_sizes(functions: Lists, rows: Ints, cells: Ints, dim: int) -> Ints:
             seen[f] = stack
         sizes[stack] += 1
     return sizes[: stack + 1]
-
-
-@kernel
-def _apply(
-    elements: Elements, matrices: Floats, c: int, whole: bool, x: Floats, out: Floats
-) -> None:
-    """``out = A x`` for the matrix of coarse cell ``c``; unless ``whole``, for its upper half."""
-    n, r, size = x.shape[0], x.shape[1], elements.rows.shape[1]
-    # Summing the elements first halves the passes over the wide rows of x. Each row of A is a
-    # chain of (column, value) pairs from the upper triangle.
-    most = (elements.start[c + 1] - elements.start[c]) * matrices.shape[1]
-    integers, floats = np.empty(n + 2 * most, np.int64), np.empty(n + most)
-    head, link, column = at(integers, 0), at(integers, n), at(integers, n + most)
-    diagonal, value, count = at(floats, 0), at(floats, n), 0
-    for i in range(n):
-        head[i], diagonal[i] = -1, 0.0
-    for e in range(elements.start[c], elements.start[c + 1]):
-        rows = at(elements.rows, e * size)
-        packed = at(matrices, elements.source[e] * matrices.shape[1])
-        for a in range(size):
-            for b in range(a):
-                i, j = min(rows[a], rows[b]), max(rows[a], rows[b])
-                k = head[i]
-                while k >= 0 and column[k] != j:
-                    k = link[k]
-                if k < 0:
-                    k, link[count], column[count], value[count] = count, head[i], j, 0.0
-                    head[i], count = count, count + 1
-                value[k] += packed[b]
-            diagonal[rows[a]] += packed[a]
-            packed = at(packed, a + 1)
-    for i in range(n - 1, -1, -1):
-        target, own, weight = at(out, i * r), at(x, i * r), diagonal[i] * (1.0 if whole else 0.5)
-        for j in range(r):
-            target[j] = weight * own[j]
-        k = head[i]
-        while k >= 0:
-            source, weight = at(x, column[k] * r), value[k]
-            for j in range(r):
-                target[j] += weight * source[j]
-            mirrored = at(out, column[k] * r)
-            for j in range(r if whole else 0):
-                mirrored[j] += weight * own[j]
-            k = link[k]
-    keep(integers)
-    keep(floats)
 
 
 @kernel
@@ -107,6 +62,17 @@ def _stacked(basis: Blocks, functions: Lists, cells: Ints, every: Ints) -> Float
 
 
 @kernel
+def _add_half(left: Pointer, right: Pointer, n: int, r: int, out: Pointer) -> None:
+    """Add the strips of ``left^T right`` above the diagonal, and half of those on it."""
+    strip = _STRIP if r < 8 * _STRIP else 3 * _STRIP
+    for j in range(0, r if n else 0, strip):
+        size, a, b, result = min(strip, r - j), at(left, j), at(right, j), at(out, j * r + j)
+        multiply_transposed(size, size, n, 0.5, a, r, b, r, 1.0, result, r)
+        b, result = at(b, size), at(result, size)
+        multiply_transposed(size, r - j - size, n, 1.0, a, r, b, r, 1.0, result, r)
+
+
+@kernel
 def project(
     elements: Elements, matrices: Floats, basis: Blocks, functions: Lists, stacks: Lists,
     unions: Lists, begin: int, out: Blocks,
@@ -118,20 +84,33 @@ def project(
     for i in range(len(out.rows)):
         cells = entries(stacks, begin + i)
         x = _stacked(basis, functions, cells, entries(unions, begin + i))
-        (n, r), image, row = x.shape, np.empty(x.shape), 0
-        wide = r > _STRIP
+        r, half, filled, first = x.shape[1], at(out.data, out.start[i]), 0, 0
+        work = np.empty((2, _ROWS * r))
+        left, right = at(work, 0), at(work, _ROWS * r)
         for c in cells:
-            end = row + basis.rows[c]
-            _apply(elements, matrices, c, wide, x[row:end], image[row:end])
-            row = end
-        for j in range(0, r, _STRIP):
-            size, share = min(_STRIP, r - j), 0.5 if wide else 1.0
-            left, right, result = at(x, j), at(image, j), at(out.data, out.start[i] + j * r + j)
-            multiply_transposed(size, size, n, share, left, r, right, r, 0.0, result, r)
-            right, result = at(right, size), at(result, size)
-            multiply_transposed(size, r - j - size, n, 1.0, left, r, right, r, 0.0, result, r)
+            own = slice(elements.start[c], elements.start[c + 1])
+            matrix = assemble(elements.rows[own], basis.rows[c], matrices, elements.source[own])
+            start, columns, values = matrix.start, matrix.columns, matrix.values
+            given = at(x, first * r)
+            for row in range(basis.rows[c]):
+                # A matrix of the boundary has few rows.
+                count = start[row + 1] - start[row]
+                if count > 0:
+                    source, target = at(given, row * r), at(left, filled * r)
+                    for j in range(r):
+                        target[j] = source[j]
+                    weights, places = at(values, start[row]), at(columns, start[row])
+                    row_product(weights, places, count, given, r, at(right, filled * r))
+                    filled += 1
+                if filled == _ROWS:
+                    _add_half(left, right, filled, r, half)
+                    filled = 0
+            keep(columns)
+            keep(values)
+            first += basis.rows[c]
+        _add_half(left, right, filled, r, half)
         keep(x)
-        keep(image)
+        keep(work)
 
 
 @kernel

@@ -112,8 +112,8 @@ def laguerre(pole: float, load: Floats, tolerance: float, most: int, out: Floats
     for n in range(len(load)):
         state = now[n] = pole * state + (1 - pole) * load[n]
     for k in range(most):
-        if len(out):
-            out[k] = now
+        for n in range(out.shape[1]):
+            out[k, n] = now[n]
         before, state, largest = 0.0, 0.0, 0.0
         for n in range(len(now)):
             given = now[n]

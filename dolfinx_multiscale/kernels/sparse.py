@@ -1,11 +1,15 @@
-"""The sparse matrix of one coarse cell, and its products with a few columns."""
+"""The sparse matrix of one coarse cell, and its products."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from dolfinx_multiscale.common.arrays import Floats, Ints
-from dolfinx_multiscale.kernels.base import at, keep, kernel
+from dolfinx_multiscale.kernels.base import Pointer, at, keep, kernel
 
 
 class Sparse(NamedTuple):
@@ -48,27 +52,62 @@ def assemble(places: Ints, n: int, matrices: Floats, source: Ints) -> Sparse:
     return Sparse(start, columns[:total].copy(), values[:total].copy())
 
 
+def _combination(width: int) -> Any:
+    """``out = sum of values[k] x[columns[k] stride:]``, for so many entries, in vector registers.
+
+    Numba vectorizes no loop as short as these.
+    """
+    lanes = ir.VectorType(ir.DoubleType(), width)
+
+    @intrinsic
+    def combine(context: Any, arguments: Any) -> Any:
+        def generate(target: Any, builder: Any, signature: Any, args: Any) -> Any:
+            values, columns, count, x, stride, out = cgutils.unpack_tuple(builder, args[0])
+            total = cgutils.alloca_once_value(builder, lanes([0.0] * width))
+            first = ir.VectorType(ir.IntType(32), width)([0] * width)
+            with cgutils.for_range(builder, count) as loop:
+                value, column = (
+                    builder.load(builder.gep(p, [loop.index])) for p in (values, columns)
+                )
+                row = builder.gep(x, [builder.mul(builder.sext(column, stride.type), stride)])
+                given = builder.load(builder.bitcast(row, lanes.as_pointer()), align=8)
+                weight = builder.insert_element(lanes(None), value, ir.IntType(32)(0))
+                term = builder.fmul(builder.shuffle_vector(weight, weight, first), given)
+                builder.store(builder.fadd(builder.load(total), term), total)
+            builder.store(builder.load(total), builder.bitcast(out, lanes.as_pointer()), align=8)
+            return target.get_dummy_value()
+
+        return types.void(arguments), generate
+
+    return combine
+
+
+_combine_32, _combine_8, _combine_4, _combine_1 = map(_combination, (32, 8, 4, 1))
+
+
+@kernel
+def row_product(
+    values: Pointer, columns: Pointer, count: int, x: Pointer, r: int, out: Pointer
+) -> None:
+    """One sparse row times an ``x`` of ``r`` columns."""
+    wide = r - r % 32
+    for j in range(0, wide, 32):
+        _combine_32((values, columns, count, at(x, j), r, at(out, j)))
+    # The last few columns overlap those before.
+    for j in range(wide, r, 8 if r >= 8 else 4 if r >= 4 else 1):
+        if r >= 8:
+            _combine_8((values, columns, count, at(x, min(j, r - 8)), r, at(out, min(j, r - 8))))
+        elif r >= 4:
+            _combine_4((values, columns, count, at(x, min(j, r - 4)), r, at(out, min(j, r - 4))))
+        else:
+            _combine_1((values, columns, count, at(x, j), r, at(out, j)))
+
+
 @kernel
 def product(matrix: Sparse, x: Floats) -> Floats:
-    """``matrix @ x``. Four columns at a time stay in registers."""
-    out, r = np.empty(x.shape), x.shape[1]
+    """``matrix @ x``."""
+    out, r, (start, columns, values) = np.empty(x.shape), x.shape[1], matrix
     for row in range(len(x)):
-        first, count = matrix.start[row], matrix.start[row + 1] - matrix.start[row]
-        columns, values, target = (
-            at(matrix.columns, first),
-            at(matrix.values, first),
-            at(out, row * r),
-        )
-        for j in range(0, r - 3, 4):
-            a = b = c = d = 0.0
-            for k in range(count):
-                weight, given = values[k], at(x, columns[k] * r + j)
-                a, b = a + weight * given[0], b + weight * given[1]
-                c, d = c + weight * given[2], d + weight * given[3]
-            target[j], target[j + 1], target[j + 2], target[j + 3] = a, b, c, d
-        for j in range(r - r % 4, r):
-            a, given = 0.0, at(x, j)
-            for k in range(count):
-                a += values[k] * given[columns[k] * r]
-            target[j] = a
+        first, count = start[row], start[row + 1] - start[row]
+        row_product(at(values, first), at(columns, first), count, at(x, 0), r, at(out, row * r))
     return out
