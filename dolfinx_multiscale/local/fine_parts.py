@@ -14,8 +14,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 import scipy.sparse as sp
 import ufl
@@ -119,11 +117,12 @@ def _responses(core: Core, basis: CellBasis, loads: sp.csr_array, lifts: sp.csr_
     count, total = loads.shape[0], len(layout.coarse.cells)
     # A load on a node counts once. A boundary value counts in each cell that holds its node.
     load, lift = _in_rows(layout, loads, layout.home), _in_rows(layout, lifts, True)
-    given = _Entries(*map(np.concatenate, zip(load, lift)))
-    loaded = _by_field(comm, given.field, layout.cells[given.cell], count)
-    points = layout.points[layout.elements.row_start[given.cell] + given.row]
-    corners = layout.coarse.nearest_corners(layout.cells[given.cell], points)
-    patches = _patches(problem, basis, loaded, _by_field(comm, given.field, corners, count))
+    pairs = np.concatenate(
+        [given.field * total + layout.cells[given.cell] for given in (load, lift)]
+    )
+    pairs = np.unique(gather_all(comm, np.unique(pairs)))
+    loaded = Lists.of(pairs % total, np.bincount(pairs // total, minlength=count))
+    patches = _patches(problem, basis, loaded)
     reached = sp.csr_array(patches.cells.incidence(total).T)[layout.cells]
     functions = Lists.of_rows(reached @ patches.functions.incidence(count))
     chosen, forms = np.flatnonzero(functions.sizes()), _forms(problem, *problem.arguments())
@@ -199,42 +198,31 @@ def _in_rows(layout: Layout, fields: sp.csr_array, allowed: Any) -> _Entries:
     return _Entries(found.row.astype(np.int64), cell, rows[found.col] - start[cell], found.data)
 
 
-def _by_field(comm: MPI.Comm, field: Ints, entries: Ints, count: int) -> Lists:
-    """The different entries that each field has on any rank. Collective."""
-    pairs = np.unique(gather_all(comm, np.unique(field << 32 | entries)))
-    return Lists.of(pairs & 0xFFFFFFFF, np.bincount(pairs >> 32, minlength=count))
-
-
-def _patches(problem: Problem, basis: CellBasis, loaded: Lists, corners: Lists) -> Patches:
-    """The patches of all ranks, from each field's loaded coarse cells and nearest vertices."""
+def _patches(problem: Problem, basis: CellBasis, loaded: Lists) -> Patches:
+    """The patches of all ranks, from the coarse cells that each field loads."""
     coarse, count = basis.layout.coarse, len(loaded.start) - 1
     total = len(coarse.cells)
     if basis.moments is None:
         whole = np.arange(total), np.unique(loaded.data), np.arange(count)
         return Patches(*(Lists.of(entries, [len(entries)]) for entries in whole))
     # A small source has one patch. A long one is cut into tiles about as wide as a patch.
-    layers = max(basis.origin["layers"], 1)
+    # One layer cuts off the field of a source in a stiff channel, but in 3D two cost too much.
+    layers = max(basis.origin["layers"], 1 if problem.mesh.geometry.dim == 3 else 2)
     places = coarse.midpoints / (coarse.widths * (2 * layers + 1))
-    vertex: Ints = np.arange(len(coarse.x))
-    if problem.axes:
-        vertex = match_faces(coarse.x, *geometry.bounding_box(problem.mesh), problem.axes)
-    # A spectral space's own patches lie round vertices, and in 3D the next size costs ten times more.
-    narrow = basis.origin["method"] == "spectral" and layers == 1
-    tiles: dict[tuple[tuple[int, ...], tuple[int, ...]], list[int]] = {}
+    tiles: dict[tuple[int, ...], list[int]] = {}
     for field in np.flatnonzero(loaded.sizes()).tolist():
         cells = loaded.get(field)
         index = np.floor(places[cells] - places[cells].min(axis=0) + 1e-6)
         tile = np.unique(index, axis=0, return_inverse=True)[1].ravel()
-        for part in (cells[tile == k] for k in range(tile.max() + 1)):
-            if narrow and not tile.any():
-                near = np.isin(vertex[coarse.cells], vertex[corners.get(field)])
-                reach = np.flatnonzero(near.any(axis=1))
-            else:
-                reach = np.unique(coarse.grow(part, layers, vertex).data)
-            tiles.setdefault((tuple(reach), tuple(part)), []).append(field)
-    return Patches(
-        *(
-            Lists.of([entry for part in parts for entry in part], [len(part) for part in parts])
-            for parts in ([key[0] for key in tiles], [key[1] for key in tiles], tiles.values())
-        )
+        for k in range(tile.max() + 1):
+            tiles.setdefault(tuple(cells[tile == k]), []).append(field)
+    sources, fields = (
+        Lists.of([entry for part in parts for entry in part], [len(part) for part in parts])
+        for parts in (tiles.keys(), tiles.values())
     )
+    vertex: Ints = np.arange(len(coarse.x))
+    if problem.axes:
+        vertex = match_faces(coarse.x, *geometry.bounding_box(problem.mesh), problem.axes)
+    grown = coarse.grow(sources.data, layers, vertex).incidence(total)
+    members = Lists(np.arange(len(sources.data)), sources.start).incidence(len(sources.data))
+    return Patches(Lists.of_rows(members @ grown), sources, fields)

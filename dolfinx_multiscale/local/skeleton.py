@@ -41,7 +41,11 @@ class Stars:
         with collective(layout.comm):
             if len(np.unique(nodes.master[self.rim] * count + cell)) < len(cell):
                 raise ValueError("A periodic axis needs at least two coarse cells along it.")
-        nearest = coarse.nearest_corners(cell, layout.points[self.rim])
+        corners = coarse.cells[cell]
+        # The slight skew settles which of two equally near vertices is taken.
+        skew = 1e-4 * np.sqrt([2.0, 3.0, 5.0])[: len(coarse.widths)]
+        gaps = (layout.points[self.rim, None] - coarse.x[corners]) / coarse.widths + skew
+        nearest = corners[np.arange(len(cell)), (gaps**2).sum(axis=2).argmin(axis=1)]
         route, node = Route.to_owners(layout.comm, nodes.master[self.rim], layout.owned_dofs)
         least = np.full(layout.owned_dofs, len(coarse.x))
         np.minimum.at(least, node, route.forward(nearest))

@@ -78,14 +78,6 @@ class CoarseMesh:
         """The mean width of the cells along each axis."""
         return np.ptp(self.x[self.cells], axis=1).mean(axis=0)
 
-    def nearest_corners(self, cells: Ints, points: Floats) -> Ints:
-        """For each of ``cells``, its vertex that is nearest to a point."""
-        corners = self.cells[cells]
-        # The slight skew settles which of two equally near vertices is taken.
-        skew = 1e-4 * np.sqrt([2.0, 3.0, 5.0])[: self.x.shape[1]]
-        gaps = (points[:, None] - self.x[corners]) / self.widths + skew
-        return corners[np.arange(len(cells)), (gaps**2).sum(axis=2).argmin(axis=1)]
-
     def grow(self, cells: Ints, layers: int, vertex: Ints) -> Lists:
         """The patch of each of ``cells``: it, and so many layers through shared vertices.
 
