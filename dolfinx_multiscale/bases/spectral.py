@@ -49,7 +49,7 @@ class _Habits(NamedTuple):
         least: The modes that a cell takes at least, for each component.
         nodes: A cell with more fine nodes than this is slow to treat.
         largest: One with more than this takes too much memory.
-        layers, slack: As in :class:`Choice`.
+        layers, slack, penalty: As in :class:`Choice`.
     """
 
     scale: float
@@ -59,16 +59,17 @@ class _Habits(NamedTuple):
     largest: int
     layers: int
     slack: float
+    penalty: float
 
 
 _HABITS = {
-    1: _Habits(0.2, 4, 2, 4000, 10**6, 2, 0.03),
-    2: _Habits(0.125, 4, 3, 2000, 10**5, 2, 0.06),
-    3: _Habits(0.05, 20, 5, 1600, 3500, 1, 2),
+    1: _Habits(0.2, 4, 2, 4000, 10**6, 2, 0.03, 1.3),
+    2: _Habits(0.125, 4, 3, 2000, 10**5, 2, 0.06, 1.3),
+    3: _Habits(0.05, 20, 5, 1400, 3500, 1, 2.7, 1.0),
 }
 # For a scalar in 2D, one layer of rich cells takes more unknowns and half the time. That pays from
 # so many fine unknowns on, if there are modes enough to fill the cells.
-_LARGE, _RICH = 150_000, _Habits(0.14, 6.5, 8, 2600, 10**5, 1, 2.5)
+_LARGE, _RICH = 150_000, _Habits(0.125, 6.5, 6, 2600, 10**5, 1, 2.5, 0.6)
 
 
 class SpectralSpace(Space):
@@ -174,7 +175,12 @@ class Request:
         strict = max(1e-3 / tolerance, 1) ** 0.25
         slack = min(habits.slack * strict**1.5, habits.slack + strict - 1)
         choice = Choice(
-            band, cutoff, habits.least * self._problem.V.dofmap.bs, habits.layers, slack
+            band,
+            cutoff,
+            habits.least * self._problem.V.dofmap.bs,
+            habits.layers,
+            slack,
+            habits.penalty,
         )
         return habits._replace(modes=habits.modes * strict), choice
 
@@ -229,7 +235,7 @@ class Request:
         # Larger cells need fewer unknowns in all, and up to some size they cost no more time.
         each = float(np.clip(total * components * habits.nodes / 4 / weyl.dofs, each, 2 * each))
         # Beyond it small cells are faster, but not worth far more unknowns than the modes call for.
-        modes = max(weyl.total(choice.band) * habits.layers, 24)
+        modes = max(weyl.total(choice.band) * (0.7 + 0.65 * habits.layers), 24)
         fewest = max(min(weyl.dofs / habits.nodes, modes), weyl.dofs / habits.largest)
         wanted, fewest = total / each, max(fewest / components, 1)
         while True:

@@ -39,6 +39,7 @@ class Choice(NamedTuple):
         layers: Those of the patches.
         slack: A stiff piece of a cell is anchored if its rim moves with less than this share of
             its single nodes' energy, divided by the nodes along the cell's side.
+        penalty: As in :class:`Wish`.
     """
 
     band: float
@@ -46,6 +47,7 @@ class Choice(NamedTuple):
     least: int
     layers: int
     slack: float
+    penalty: float
 
 
 class Enrichment:
@@ -74,7 +76,7 @@ class Enrichment:
         choice: Choice,
         max_memory: float | None,
     ) -> None:
-        band, cutoff, least, self._layers, slack = choice
+        band, cutoff, least, self._layers, slack, self._penalty = choice
         self._problem, self._band, self._least = problem, band, least
         self._layout = layout = partition.regroup(problem.V)
         self._nodes, self._max_memory = Nodes(layout, problem), max_memory
@@ -138,6 +140,7 @@ class Enrichment:
                     self._least,
                     self._expected[c],
                     slack[c],
+                    self._penalty,
                 )
                 shape = c, self._variable[row_start[c] : row_start[c + 1]], self._star.get(c)
                 packed = self._packed[self._start[c] : self._start[c + 1]]
@@ -206,6 +209,8 @@ class Enrichment:
         excess = (
             error / tolerance * np.maximum(every[layout.cells], np.multiply(nearby, 0.2)) ** (1 / 3)
         )
+        # After a near miss, the next worst place would fail the next round.
+        excess = np.maximum(excess, 0.6 * (error < 1.5 * tolerance))
         poor, before = np.flatnonzero(excess > 0.5), (self.dim, len(self._patches.cells.data))
         stalled = len(self._errors) > 1 and error > 0.7 * self._errors[-2].error > 1.4 * tolerance
         growth = np.minimum((excess[poor] / 0.4) ** (1 / 3), 2.5)

@@ -13,9 +13,7 @@ from dolfinx_multiscale.local.factor import Factor, Singular
 from dolfinx_multiscale.local.iteration import Pencil, plane_waves
 from dolfinx_multiscale.mesh.layout import Layout
 
-# The penalty, in units of the first eigenvalue that is left out.
-_PENALTY = 1.3
-# That of an anchor, in units of the stiffness of its nodes.
+# The penalty of an anchor, in units of the stiffness of its nodes.
 _ANCHOR = 0.03
 # The number of fixed fields against which the modes are recorded, for probes.
 SKETCH = 8
@@ -34,6 +32,7 @@ class Wish(NamedTuple):
         expected: About how many that will be.
         slack: A stiff piece is anchored if its rim moves with less than this share of its single
             nodes' energy. It would else carry a jump between two cells to the patch's edge.
+        penalty: That of the modes, in units of the first eigenvalue that is left out.
     """
 
     shift: float
@@ -42,6 +41,7 @@ class Wish(NamedTuple):
     least: int
     expected: int
     slack: float
+    penalty: float
 
 
 class Cell:
@@ -150,7 +150,7 @@ class Cell:
         values, vectors, loads = (part[..., :count] for part in modes[:3])
         self.values = values
         self.left_out = modes.values[count] if count < len(modes.values) else np.inf
-        penalty = _PENALTY * modes.values[: count + 1].max(initial=wish.cutoff)
+        penalty = wish.penalty * modes.values[: count + 1].max(initial=wish.cutoff)
         if outflow is not None:
             # The loads that waves put on an absorbing side, as far as the modes do not hold them.
             shares = (1 + modes.values / wish.band) ** -0.5
