@@ -6,7 +6,7 @@ CROWDED := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_
 	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 
 demo: .venv/with-plot
-	.venv/bin/python demos/demo_lod.py
+	.venv/bin/python demos/demo_spectral.py
 
 test: .venv/with-test
 	$(RUN) .venv/bin/python -m pytest -q -n 2

@@ -5,10 +5,13 @@ import re
 from pathlib import Path
 
 import demo_bases
+import demo_elastic
+import demo_elastodynamics
 import demo_lod
 import demo_own_form
 import demo_own_mesh
 import demo_shots
+import demo_spectral
 import earth
 import numpy as np
 import pytest
@@ -16,6 +19,7 @@ import segyio
 from helpers import WORLD, nodal
 
 ROOT = Path(__file__).parents[1]
+SCRIPTS = sorted([*ROOT.glob("demos/*.py"), *ROOT.glob("tutorials/*.py")])
 
 
 def small(demo, folder, *flags):
@@ -23,11 +27,32 @@ def small(demo, folder, *flags):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("path", sorted((ROOT / "demos").glob("*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", SCRIPTS, ids=lambda path: path.stem)
 def test_a_demo_loads_mpi_before_dolfinx(path):
     """The wheel needs that order, which an import from these tests would hide."""
     order = re.findall(r"^(?:from|import) (mpi4py|dolfinx|petsc4py)\b", path.read_text(), re.M)
     assert order[:1] in ([], ["mpi4py"])
+
+
+def test_spectral(folder):
+    errors = small(demo_spectral, folder)
+    assert errors["error"] < 0.01 and 0.5 < errors["estimate"] / errors["error"] < 2
+    WORLD.barrier()
+    assert (folder / "spectral.png").exists() and (folder / "spectral.bp").is_dir()
+
+
+@pytest.mark.serial
+def test_elastic_waves_in_an_image(tmp_path):
+    image = np.random.default_rng(0).integers(1, 3, (14, 16), np.uint8).repeat(4, 0).repeat(4, 1)
+    np.save(tmp_path / "image.npy", image)
+    assert small(demo_elastic, tmp_path, "--image", tmp_path / "image.npy")["estimate"] < 0.01
+    np.save(tmp_path / "grey.npy", np.arange(16).reshape(4, 4))
+    with pytest.raises(SystemExit, match="two labels"):
+        small(demo_elastic, tmp_path, "--image", tmp_path / "grey.npy")
+
+
+def test_elastodynamics(folder):
+    assert small(demo_elastodynamics, folder)["error"] < 0.01
 
 
 def test_lod(folder):
@@ -104,14 +129,12 @@ def run_examples(page):
     return names
 
 
+@pytest.mark.serial
 def test_readme_example(folder, monkeypatch):
     monkeypatch.chdir(folder)
     monkeypatch.delenv("DISPLAY", raising=False)
     names = run_examples("README.md")
-    dms, space, a = names["dms"], names["space"], names["a"]
-    fine = dms.solve_wave(dms.fem_space(names["pair"].fine, a), t_end=1.0, dt=0.01, source=1.0)
-    assert space.dim == 31**2
-    assert dms.error_norm(names["result"].u, fine.u, relative=True) < 0.03
+    assert names["error"] < 0.01 and 0.5 < names["estimate"] / names["error"] < 2
 
 
 @pytest.mark.serial

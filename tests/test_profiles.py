@@ -121,6 +121,15 @@ def test_elastic_bases_follow_every_kind_of_source(solids):
     assert distance(answers[1:], answers[0]) < 0.01
 
 
+def test_the_field_round_a_source_lags_in_a_lossy_medium(solids):
+    moment = dms.PointSource((0.5, 0.6), dms.ricker(0.3), moment=[[1, 2], [2, 0]])
+    for record in "uv":
+        run = {"t_end": 8, "dt": 0.02, "receivers": [(0.47, 0.57)], "record": record}
+        exact, *others = (dms.solve_wave(space, source=moment, **run).traces for space in solids)
+        # Without its lag the fine part would be off by 1 / (2 Q), which is 0.017.
+        assert distance(others, exact) < 0.01
+
+
 def test_a_moment_is_a_couple_of_forces(solids):
     point, h = np.array([0.46, 0.58]), np.array([0.0, 1e-4])
     couple = [dms.PointSource(point + s * h, direction=(s / 2e-4, 0)) for s in (1, -1)]

@@ -8,12 +8,27 @@ import scipy.sparse as sp
 import scipy.sparse.linalg
 import ufl
 from dolfinx import fem
-from helpers import SELF, WORLD, bent, box, carved, disc, distance, left, rough, spectrum, stepped
+from helpers import (
+    SELF,
+    WORLD,
+    bent,
+    box,
+    carved,
+    disc,
+    distance,
+    everywhere,
+    left,
+    rough,
+    spectrum,
+    stepped,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
 import dolfinx_multiscale as dms
+from dolfinx_multiscale.bases import spectral
+from dolfinx_multiscale.common.arrays import lattice
 
 FREE = dms.Boundary()
 pytestmark = pytest.mark.filterwarnings("ignore:.*hardly smaller")
@@ -191,6 +206,29 @@ def test_cells_that_take_all_their_modes():
     fine, run = dms.fem_space(mesh, a, boundary=FREE), {"t_end": 1, "dt": 0.05}
     assert distance(np.sqrt(spectrum(space)[1:95] / lowest(fine, 95)[1:]), np.ones(94)) < 1e-3
     assert dms.wave_error(space, fine, u0=lambda x: np.cos(np.pi * x[0]), **run) < 0.01
+
+
+@pytest.mark.ranks
+def test_one_layer_of_rich_cells_between_absorbing_sides(monkeypatch):
+    monkeypatch.setattr(spectral, "_LARGE", 0)
+    mesh = box("quadrilateral", 96)
+    a = dms.raster(mesh, np.where(grains(96), 100, 1))
+    boundary = dms.Boundary(absorbing=everywhere)
+    (space,) = check(mesh, a, 60, zeros=1, boundary=boundary)
+    assert space.layers == 1
+    peak = space.frequency / 2
+    shots = [dms.PointSource(x, dms.ricker(peak)) for x in [(0.3, 0.5), (0.06, 0.8), (0.7, 0.2)]]
+    run = {"t_end": 6 / peak, "dt": 0.01 / peak, "receivers": lattice((3, 3)) * 0.45 + 0.05}
+    fine = dms.fem_space(mesh, a, boundary=boundary)
+    ours, exact = (dms.solve_shots(each, shots, **run) for each in (space, fine))
+    errors, sizes = (np.linalg.norm(x, axis=(1, 2)) for x in (ours - exact, exact))
+    assert (errors < 0.01 * sizes).all()
+
+
+@pytest.mark.serial
+def test_a_cell_with_very_many_modes_takes_no_more_than_it_needs():
+    pair = dms.MeshPair.overlay(box("triangle", 50), (1, 1))
+    assert check(pair.fine, rough, 60, on=pair)[0].dim < 8 * 60
 
 
 def test_it_says_what_it_chose_and_reached():

@@ -41,8 +41,8 @@ c = dms.raster(fine, speeds)
 
 # ## The space
 #
-# The rock has a quality factor of 60 at the source's peak frequency, and the water hardly any loss. A
-# layer along the open sides takes up grazing waves.
+# The rock has a quality factor of 60 at the source's peak frequency, and the water hardly any
+# loss. A layer along the open sides takes up grazing waves.
 
 peak = 4.0
 loss = dms.Attenuation(dms.raster(fine, np.where(speeds > 1500, 60, 1e6)), peak)

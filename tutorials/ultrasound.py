@@ -53,12 +53,14 @@ steel = dms.Elasticity(voigt=dms.raster(plate, unturned + (c11 - c12 - 2 * c44) 
 # ## The pulse
 #
 # The faces are free, and the plate goes on to the left and right. A burst of three cycles reaches
-# about 1.4 times its own frequency.
+# about 1.4 times its own frequency, and a run this short needs no tight tolerance.
 
 # +
 frequency, top = 2e6, dms.sides(plate, "ymax")
 ends = dms.Boundary(absorbing=dms.sides(plate, "xmin", "xmax"))
-space = dms.spectral_space(plate, steel, density=7870, frequency=1.4 * frequency, boundary=ends)
+space = dms.spectral_space(
+    plate, steel, density=7870, frequency=1.4 * frequency, tolerance=5e-3, boundary=ends
+)
 
 
 def under_probe(x):

@@ -85,6 +85,12 @@ class Clock:
         """The derivative of :meth:`level`."""
         return self._slope(signal, self.time(steps))
 
+    def bend(self, signal: Signal, steps: Any) -> Floats:
+        """The derivative of :meth:`slope`, to first order."""
+        t = self.time(steps)
+        before = t - self.dt if self.start < 0 else np.maximum(t - self.dt, 0.0)
+        return (self._slope(signal, t) - self._slope(signal, before)) / self.dt
+
     def force(self, signal: Signal, steps: Any) -> Floats:
         """The signal as the steps' load."""
         if not isinstance(signal, Sampled):

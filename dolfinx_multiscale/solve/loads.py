@@ -2,7 +2,8 @@
 
 With fine parts ``g`` the solution is ``u = P c + sum of signal(t) g``. Each ``g`` is made
 orthogonal to the space under the mass. Its load is then ``signal (f - K g) - signal' C g``, without
-a second derivative, and ``c`` stays the L2 projection of ``u``.
+a second derivative, and ``c`` stays the L2 projection of ``u``. In a lossy medium a force's ``g``
+lags behind, so ``signal - lag signal'`` stands for the signal.
 """
 
 from collections.abc import Callable, Sequence
@@ -45,7 +46,8 @@ class FineFields:
         local: The fields ``e``.
         driven: The global dofs that have boundary values.
         shift: The coefficients ``q``, as columns of the algebra.
-        stiffness, damping: ``P^T K g`` and ``P^T C g``, likewise; the second may be ``None``.
+        stiffness, damping: ``P^T K g`` and ``P^T (C - lag K) g``, likewise; or ``None``.
+        lags: The time by which each follows its signal.
         squares: ``g^T K g`` and ``g^T M g``.
     """
 
@@ -60,11 +62,16 @@ class FineFields:
             squares["stiffness"] - algebra.total(q.T @ self.stiffness + stiffness.T @ q),
             squares["mass"] - algebra.total(q.T @ mass),
         )
-        self.damping = None
+        self.damping, self.lags = None, np.zeros(loads.shape[0])
         if algebra.damped and "damping" in products:
             # What a user adds to the damping acts on the coefficients alone.
             image = matrices.apply_columns(core.built_damping, algebra.owned(q))
-            self.damping = algebra.held(products["damping"] - image)
+            if core.problem.attenuation is not None and getattr(core.basis, "moments", None):
+                drag, energy = squares["damping"].diagonal(), squares["stiffness"].diagonal()
+                np.divide(
+                    drag, energy, out=self.lags, where=(np.diff(lifts.indptr) == 0) & (energy > 0)
+                )
+            self.damping = algebra.held(products["damping"] - image) - self.stiffness * self.lags
 
     def at_points(self, weights: sp.csr_array, sampling: sp.csr_array) -> Floats:
         """The fields under functionals, given by global dof and on the algebra's rows."""
@@ -165,6 +172,11 @@ class Loads:
     def of_terms(self) -> tuple[sp.csr_array, sp.csr_array]:
         """The loads that go with the terms' signals, and those that go with their derivatives."""
         return self._rows[: len(self.terms)], self._rows[len(self.terms) :]
+
+    @property
+    def lags(self) -> Floats:
+        """The lag of each fine part."""
+        return np.zeros(0) if self.fine is None else self.fine.lags
 
     def fine_signals(self) -> list[Signal]:
         """The signal of each fine part."""

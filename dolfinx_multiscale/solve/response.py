@@ -50,7 +50,7 @@ def frequency_response(
         advice.check_sources(loads)
         top = np.full(direct.shape[0], given.max(initial=0))
         advice.check_frequencies(core, "frequencies", top, direct)
-        fine = points.fine_values(loads).sum(axis=1)
+        fine = points.fine_values(loads)
         load, drag = direct.sum(axis=0), dragged.sum(axis=0)
 
         # Where each rank holds the whole space, the ranks share the frequencies out.
@@ -67,4 +67,5 @@ def frequency_response(
             f"There is no steady answer at {given[finite.argmin()]:g}, which is a natural "
             "frequency. Add damping, or leave it out."
         )
-    return (values + fine).reshape(len(given), *points.shape)
+    amounts = 1 - 2j * np.pi * np.outer(given, loads.lags)
+    return (values + amounts @ fine.T).reshape(len(given), *points.shape)

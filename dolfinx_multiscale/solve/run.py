@@ -24,7 +24,7 @@ from dolfinx_multiscale.mesh.points import as_points
 from dolfinx_multiscale.model.fields import Field
 from dolfinx_multiscale.model.sources import AnySource
 from dolfinx_multiscale.solve import advice
-from dolfinx_multiscale.solve.clock import Clock, Reading
+from dolfinx_multiscale.solve.clock import Clock
 from dolfinx_multiscale.solve.loads import Loads, distinct, restricted
 from dolfinx_multiscale.solve.profiles import functionals
 from dolfinx_multiscale.solve.stepper import (
@@ -134,8 +134,13 @@ class Run:
             self.loads = Loads(core, sources)
             self._fine_values = self.receivers.fine_values(self.loads)
             self._runs, self.acceleration = len(sources), None
+            ways = (Clock.level, Clock.slope, Clock.bend)[: 2 + self.loads.lags.any()]
+            self._readings, which = distinct(
+                [(w, s) for w in ways for s in self.loads.fine_signals()]
+            )
+            self._read, self._which = clock.reader(self._readings), which.reshape(len(ways), -1)
             if (earlier := self._earlier(u0, v0)) is None:
-                given = ("u0", u0, Clock.level), ("v0", v0, Clock.slope)
+                given = ("u0", u0), ("v0", v0)
                 self.start = [self._projected(*initial, projection) for initial in given]
             else:
                 self.start, before = [earlier.u, earlier.v], earlier.clock
@@ -143,11 +148,6 @@ class Run:
                     self.acceleration = earlier.acceleration
             advice.check_sources(self.loads)
             advice.check_signals(core, clock, self.loads, dt)
-        readings = [
-            (way, s) for way in (Clock.level, Clock.slope) for s in self.loads.fine_signals()
-        ]
-        different, which = distinct(readings)
-        self._read, self._which = clock.reader(different), which.reshape(2, -1)
 
     def _earlier(self, u0: Field | None, v0: Field | None) -> Frame | None:
         """The frame of an earlier run on this space, if this one starts when and as that was."""
@@ -160,7 +160,7 @@ class Run:
         )
         return frame if self.comm.allreduce(bool(fits), MPI.LAND) else None
 
-    def _projected(self, name: str, field: Field | None, way: Reading, projection: str) -> Floats:
+    def _projected(self, name: str, field: Field | None, projection: str) -> Floats:
         """The column of an initial value, or one for each run."""
         core, loads, rest = self.core, self.loads, np.zeros((len(self.algebra.rows), 1))
         if field is None:
@@ -175,7 +175,7 @@ class Run:
         if loads.fine is None or (projection == "l2" and core.gram is None):
             return column
         # Other projections than that of the mass matrix see the fine parts.
-        amounts = np.array([way(self.clock, s, np.zeros(1, int))[0] for s in loads.fine_signals()])
+        amounts = self.amounts(0)[int(name == "v0")]
         run_of = np.array([loads.terms[k][0] for k in loads.fine_terms])
         columns, part = np.repeat(column, self._runs, axis=1), fem.Function(core.problem.V)
         for run in np.unique(run_of[amounts != 0]):
@@ -208,7 +208,14 @@ class Run:
 
     def amounts(self, step: int) -> Floats:
         """How much of each fine part there is at a step: in ``u``, and in ``v``."""
-        return self._read(step)[self._which]
+        return self._lagged(self._read(step))
+
+    def _lagged(self, readings: Floats) -> Floats:
+        """The amounts from the readings, which are by the last axis."""
+        values = readings[..., self._which]
+        if len(self._which) == 2:
+            return values
+        return values[..., :2, :] - self.loads.lags * values[..., 1:, :]
 
     def check_finite(self, energy: float, step: int) -> float:
         """Refuse to go on from an energy that is not finite."""
@@ -228,12 +235,12 @@ class Run:
 
     def add_fine_traces(self, traces: Floats) -> None:
         """Add the fine parts to traces by run, step and row of the receivers."""
-        way, loads = Clock.level if self.record == "u" else Clock.slope, self.loads
-        if traces.size:
-            readings, which = distinct([(way, signal) for signal in loads.fine_signals()])
-            series = [way(self.clock, s, np.arange(traces.shape[1])) for _, s in readings]
-            for k, i, values in zip(loads.fine_terms, which, self._fine_values.T):
-                traces[loads.terms[k][0]] += np.outer(series[i], values)
+        loads, steps = self.loads, np.arange(traces.shape[1])
+        if traces.size and self._readings:
+            readings = np.column_stack([way(self.clock, s, steps) for way, s in self._readings])
+            amounts = self._lagged(readings)[:, "uv".index(self.record)]
+            for k, series, values in zip(loads.fine_terms, amounts.T, self._fine_values.T):
+                traces[loads.terms[k][0]] += np.outer(series, values)
 
     def frame(self, motion: Motion, step: int) -> Frame:
         """A copy of a single run's motion."""
