@@ -142,7 +142,7 @@ def test_guide_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = run_examples("docs/guide.md")
     assert names["traces"].shape == (3, 201, 11)
-    assert names["error"] < 0.05
+    assert names["error"] < 0.01
 
 
 @pytest.mark.serial

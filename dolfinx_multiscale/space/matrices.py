@@ -1,18 +1,36 @@
 """Matrices between PETSc and SciPy."""
 
+import itertools
+
 from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from dolfinx_multiscale.common.arrays import Floats, Ints
+from dolfinx_multiscale.common.arrays import Floats, Ints, offsets
+from dolfinx_multiscale.common.neighbours import exchange, incoming
 
 
 def owned_rows(matrix: PETSc.Mat) -> sp.csr_array:
     """The rows of this rank, with global columns."""
     starts, columns, values = matrix.getValuesCSR()
     return sp.csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
+
+
+def summed_on_owners(comm: MPI.Comm, whole: sp.csr_array, split: Ints) -> sp.csr_array:
+    """The owned rows of the sum of the ranks' matrices. Collective, among those with entries."""
+    sent, height = np.diff(whole.indptr[split]), int(np.diff(split)[comm.rank])
+    received, heights = incoming(comm, sent), np.diff(split) * (sent > 0)
+    lengths = np.diff(whole.indptr).astype(np.int64)[np.repeat(sent > 0, np.diff(split))]
+    lengths = exchange(comm, lengths, heights, height * (received > 0))
+    columns = exchange(comm, whole.indices.astype(PETSc.IntType, copy=False), sent, received)
+    values, ends = exchange(comm, whole.data, sent, received), offsets(received[received > 0])
+    total = sp.csr_array((height, whole.shape[1]))
+    for k, part in enumerate(itertools.starmap(slice, itertools.pairwise(ends))):
+        starts = offsets(lengths[k * height : (k + 1) * height])
+        total = total + sp.csr_array((values[part], columns[part], starts), total.shape)
+    return total
 
 
 def all_rows(comm: MPI.Comm, matrix: PETSc.Mat) -> sp.csr_array:

@@ -24,6 +24,7 @@ from dolfinx_multiscale.space.problem import Problem
 
 # Beyond so many bodies, those that touch at a hinge are taken as one.
 _MOST_BODIES = 400
+_ROUGH = 3
 
 
 class Motions(NamedTuple):
@@ -84,14 +85,14 @@ def find_motions(problem: Problem) -> Motions:
     motions, comm = _allowed(problem), problem.comm
     if not motions.counts.any():
         return motions
-    # A rough function shows how much energy is mere rounding.
-    rough = np.sign(np.random.default_rng(comm.rank).standard_normal((len(motions.group), 1)))
+    # Rough functions show how much energy is mere rounding. On a tiny body, one may have little.
+    rough = np.random.default_rng(comm.rank).standard_normal((len(motions.group), _ROUGH))
     forces = action(problem, problem.stiffness, np.hstack([rough, motions.values]))
-    scales = _by_group(comm, motions.group, len(motions.counts), rough, forces[:, :1])[:, 0, 0]
+    scales = _by_group(comm, motions.group, len(motions.counts), rough, forces[:, :_ROUGH])
     kept = [
-        null_space(energy[:count, :count], 2e-15 * scale)
+        null_space(energy[:count, :count], 2e-15 * scale.trace())
         for energy, count, scale in zip(
-            motions.products(comm, forces[:, 1:]), motions.counts, scales
+            motions.products(comm, forces[:, _ROUGH:]), motions.counts, scales
         )
     ]
     values = _combined(motions.values, kept, motions.group)

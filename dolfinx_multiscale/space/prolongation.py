@@ -172,6 +172,5 @@ class CellBasis:
         if thin:
             rows.eliminate_zeros()
         if self._comm.size > 1:
-            parts = self._comm.alltoall([rows[a:b] for a, b in pairwise(self._split)])
-            rows = sum(parts[1:], parts[0])
+            rows = matrices.summed_on_owners(self._comm, rows, self._split)
         return matrices.from_owned_rows(self._comm, rows, len(self.points))
