@@ -24,7 +24,7 @@ def grains(n: int, copies: int) -> np.ndarray:
     return np.pad(a, (0, (copies - 1) * n), "symmetric")
 
 
-def measure(method: str, repeats: int, *case: object) -> None:
+def measure(method: str, *case: object) -> None:
     """Print the time, memory and unknowns of one case."""
     # Imported here, since a process that has started MPI cannot launch mpiexec.
     from cases import rough_case, unit_box
@@ -32,33 +32,34 @@ def measure(method: str, repeats: int, *case: object) -> None:
 
     import dolfinx_multiscale as dms
 
-    def spectral(n: int, copies: int, repeats: int) -> tuple[float, dms.Space]:
+    def spectral(n: int, copies: int) -> tuple[float, dms.Space]:
         fine = unit_box("quadrilateral", n * copies)
         a = dms.raster(fine, grains(n, copies))
         settings = {"frequency": 12 * n * copies / 800, "boundary": dms.Boundary()}
-        return best_of(repeats, lambda: dms.spectral_space(fine, a, **settings))
+        return best_of(1, lambda: dms.spectral_space(fine, a, **settings))
 
-    def lod(cell: str, n: int, factor: int, layers: int, repeats: int) -> tuple[float, dms.Space]:
+    def lod(cell: str, n: int, factor: int, layers: int) -> tuple[float, dms.Space]:
         pair, a = rough_case(cell, n, factor)
         settings = {"layers": layers, "interpolation": "averaged"}
-        return best_of(repeats, lambda: dms.lod_space(pair, a, **settings))
+        return best_of(1, lambda: dms.lod_space(pair, a, **settings))
 
     build, tiny = (spectral, (100, 1)) if method == "spectral" else (lod, (case[0], 2, 2, 1))
-    build(*tiny, 1)  # to compile
+    build(*tiny)  # to compile
     idle = peak_gb()
-    seconds, space = build(*case, repeats)
+    seconds, space = build(*case)
     report(json.dumps({"seconds": seconds, "gb": peak_gb(), "idle": idle, "dim": space.dim}))
 
 
 def launch(*case: object, ranks: int = 1, threads: bool = False) -> dict[str, float]:
-    """Run :func:`measure` in new processes."""
+    """The best of two runs of :func:`measure`, in new processes: all sizes touch fresh memory."""
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     command = [sys.executable, __file__, "--case", json.dumps(case)]
     settings = {name: value for name, value in os.environ.items() if name not in peers.ONE_THREAD}
     # Under MPI the library must itself keep to one thread.
     settings |= {} if threads or ranks > 1 else peers.ONE_THREAD
     launcher = [mpiexec, "-n", str(ranks)] if ranks > 1 else []
-    return json.loads(subprocess.check_output(launcher + command, env=settings))
+    runs = [json.loads(subprocess.check_output(launcher + command, env=settings)) for _ in range(2)]
+    return min(runs, key=lambda run: run["seconds"])
 
 
 def compare(name: str, case: tuple, threads: bool) -> dict[str, float]:
@@ -93,17 +94,17 @@ def main() -> None:
     if args.case:
         return measure(*args.case)
     runs = []
-    for copies, repeats in ((1, 5), (4, 2 if args.lod else 1)):
+    for copies in (1, 4):
         if args.lod:
             n = copies * ((args.size or 512) // 16)
-            name, case = f"{n}^2 / {16 * n}^2", ("lod", repeats, "quadrilateral", n, 16, 2)
+            name, case = f"{n}^2 / {16 * n}^2", ("lod", "quadrilateral", n, 16, 2)
         else:
             n = args.size or 400
-            name, case = f"{copies * n}^2", ("spectral", repeats, n, copies)
+            name, case = f"{copies * n}^2", ("spectral", n, copies)
         runs.append(compare(name, case, args.threads))
     print(f"16 times the unknowns: {runs[1]['seconds'] / runs[0]['seconds']:.1f} times the time")
     if args.with_3d:
-        cube = launch("lod", 1, "hexahedron", 16, 8, 1)
+        cube = launch("lod", "hexahedron", 16, 8, 1)
         print(f"16^3 / 128^3, one layer: {cube['seconds']:.0f} s and {cube['gb']:.1f} GB")
 
 

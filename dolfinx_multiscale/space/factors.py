@@ -37,7 +37,8 @@ def band_solver(matrix: sp.csr_array, name: str) -> Solver:
     np.maximum.at(reach, upper.row, upper.col.astype(np.int64) + 1)
     reach = np.maximum.accumulate(reach)
     width = int((upper.col - upper.row).max(initial=0)) + 1
-    entries = np.zeros((len(reach), width))
+    # The kernels need a panel of zeros behind each row, and the factorization leaves them so.
+    entries = np.zeros((len(reach), width + band.PANEL))
     entries[upper.row, upper.col - upper.row] = upper.data
     with one_blas_thread():
         entries, info = scipy.linalg.lapack.dpbtrf(entries.T, lower=1, overwrite_ab=1)
@@ -46,8 +47,7 @@ def band_solver(matrix: sp.csr_array, name: str) -> Solver:
             f"The Cholesky factorization of {name} failed: the matrix is not "
             "positive definite. The basis may be dependent, or a part of the mesh not held."
         )
-    factor = np.zeros((len(reach), width + band.PANEL))
-    factor[:, :width] = entries.T
+    factor = entries.T
     inverses = functools.cache(lambda: band.invert_panels(factor))
 
     def solve(rhs: Floats) -> Floats:
