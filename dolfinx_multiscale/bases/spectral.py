@@ -196,14 +196,14 @@ class Request:
         return frequency
 
     def or_fine(self, frequency: float, tolerance: float) -> Space:
-        """As :meth:`space`; or plain finite elements, where that would be hardly smaller."""
+        """A reference, for which a near miss will do; or fine elements, if hardly larger."""
         if self._expected(frequency, tolerance) <= self._weyl.dofs / 3:
             with contextlib.suppress(sizing.Pointless):
-                return self.space(frequency, tolerance)
+                return self.space(frequency, tolerance, 1.6 * tolerance)
         return nodal_space(self._problem)
 
-    def space(self, frequency: float, tolerance: float) -> SpectralSpace:
-        """Build, measure and enrich."""
+    def space(self, frequency: float, tolerance: float, enough: float = 0.0) -> SpectralSpace:
+        """Build, measure and enrich, until the error is within ``tolerance`` or ``enough``."""
         asked = self._weyl.dofs, frequency, tolerance
         sizing.check_carried(self._weyl, frequency)
         said = sizing.check_worthwhile(self._expected(frequency, tolerance), *asked)
@@ -215,7 +215,7 @@ class Request:
             space = SpectralSpace(core, origin)
             if core.problem.comm.rank == 0:
                 _LOG.info("%r", space)
-            if (error := space.error) <= tolerance:
+            if (error := space.error) <= max(tolerance, enough):
                 return space
             del space, core
             if not work.enrich(tolerance):

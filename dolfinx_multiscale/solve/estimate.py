@@ -22,10 +22,13 @@ from dolfinx_multiscale.solve.wave import wave_steps
 from dolfinx_multiscale.space.core import Core
 from dolfinx_multiscale.space.space import Space, core_of
 
-_FRAMES = 40
+_FRAMES = 20
 # The reference's cutoff frequency over that of a spectral space; and over a signal's top frequency,
 # the frequency that it is built for.
 _RICHER, _ABOVE = 1.5, 1.3
+# Its tolerance there over the space's. Errors grow as the sixth power of the frequency, so in the
+# space's own band it is still five times better.
+_LOOSER = 2.0
 # Its unknowns for each of another basis.
 _LARGER = 3.0
 
@@ -53,7 +56,7 @@ def estimate_error(
     Args:
         space: Any space on a fine mesh. For plain finite elements the error is 0.
         t_end: It and the following are as for :func:`solve_wave`.
-        every: Compare at every so many steps. By default at about 40 times.
+        every: Compare at every so many steps. By default at about 20 times.
         recording: ``receivers``, ``record`` and ``output`` may be given, and are not used.
 
     Raises:
@@ -129,7 +132,7 @@ def _reference(space: Space, core: Core, frequency: float) -> tuple[Space, float
     request = spectral.Request(core.problem)
     if isinstance(space, spectral.SpectralSpace):
         frequency = max(frequency, _RICHER * space.frequency)
-        return request.or_fine(frequency, min(space.tolerance, 3e-3)), frequency
+        return request.or_fine(frequency, min(_LOOSER * space.tolerance, 1e-2)), frequency
     frequency = max(frequency, request.frequency_for(_LARGER * space.dim, 1e-3))
     # Weyl's law counts too many modes where soft parts are small.
     while (reference := request.or_fine(frequency, 1e-3)).dim < 0.7 * _LARGER * space.dim:
