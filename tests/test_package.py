@@ -93,10 +93,11 @@ def test_compiling_is_said_once_and_left_out_of_predictions(monkeypatch):
 def test_the_sdist_has_the_version_and_what_the_tests_need(tmp_path):
     litter = shutil.ignore_patterns(".*", "__pycache__", "_build", "*.egg-info", "output")
     source = shutil.copytree(ROOT, tmp_path / "source", ignore=litter)
+    shutil.rmtree(source / "docs" / "tutorials", ignore_errors=True)  # made by `make docs`
     build = "from setuptools.build_meta import build_sdist; build_sdist('..')"
     subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
     with tarfile.open(tmp_path / f"dolfinx_multiscale-{dms.__version__}.tar.gz") as archive:
         packed = {name.partition("/")[2] for name in archive.getnames()}
-    folders = ("benchmarks", "demos", "docs", "dolfinx_multiscale", "meshes", "tests")
+    folders = ("benchmarks", "demos", "docs", "dolfinx_multiscale", "meshes", "tests", "tutorials")
     needed = {str(p.relative_to(source)) for name in folders for p in (source / name).rglob("*.*")}
     assert needed | {"README.md", "Makefile"} <= packed

@@ -91,7 +91,7 @@ class SpectralSpace(Space):
     def __repr__(self) -> str:
         return (
             f"{super().__repr__()[:-1]}: {self.cells} cells with {self.dim / self.cells:.1f} modes "
-            f"each, {self.layers} layers; frequencies up to {self.frequency:g} within "
+            f"each, {self.layers} layer(s); frequencies up to {self.frequency:g} within "
             f"{self.error:.1e}>"
         )
 
