@@ -130,6 +130,15 @@ def test_the_field_round_a_source_lags_in_a_lossy_medium(solids):
         assert distance(others, exact) < 0.01
 
 
+def test_the_field_round_a_source_lags_on_an_absorbing_side():
+    mesh, boundary = box("quadrilateral", 100), dms.Boundary(absorbing=everywhere)
+    space = dms.spectral_space(mesh, rough, frequency=4, boundary=boundary)
+    run = {"t_end": 2.5, "dt": 0.0125, "source": dms.PointSource((0, 0.5), dms.ricker(2))}
+    fine = dms.fem_space(mesh, rough, boundary=boundary)
+    # Without its lag the fine part would be off by 0.034.
+    assert dms.wave_error(space, fine, every=5, **run) < 0.015
+
+
 def test_a_moment_is_a_couple_of_forces(solids):
     point, h = np.array([0.46, 0.58]), np.array([0.0, 1e-4])
     couple = [dms.PointSource(point + s * h, direction=(s / 2e-4, 0)) for s in (1, -1)]

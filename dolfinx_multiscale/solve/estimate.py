@@ -132,7 +132,10 @@ def _reference(space: Space, core: Core, frequency: float) -> tuple[Space, float
     request = spectral.Request(core.problem)
     if isinstance(space, spectral.SpectralSpace):
         frequency = max(frequency, _RICHER * space.frequency)
-        return request.or_fine(frequency, min(_LOOSER * space.tolerance, 1e-2)), frequency
+        # The space may be far better than it had to be.
+        reached = np.clip(2 * space.error, space.tolerance / 10, space.tolerance)
+        tolerance = float(f"{min(_LOOSER * reached, 1e-2):.1g}")
+        return request.or_fine(frequency, tolerance), frequency
     frequency = max(frequency, request.frequency_for(_LARGER * space.dim, 1e-3))
     # Weyl's law counts too many modes where soft parts are small.
     while (reference := request.or_fine(frequency, 1e-3)).dim < 0.7 * _LARGER * space.dim:

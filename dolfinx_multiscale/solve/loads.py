@@ -2,7 +2,7 @@
 
 With fine parts ``g`` the solution is ``u = P c + sum of signal(t) g``. Each ``g`` is made
 orthogonal to the space under the mass. Its load is then ``signal (f - K g) - signal' C g``, without
-a second derivative, and ``c`` stays the L2 projection of ``u``. In a lossy medium a force's ``g``
+a second derivative, and ``c`` stays the L2 projection of ``u``. Where it is damped, a force's ``g``
 lags behind, so ``signal - lag signal'`` stands for the signal.
 """
 
@@ -66,7 +66,7 @@ class FineFields:
         if algebra.damped and "damping" in products:
             # What a user adds to the damping acts on the coefficients alone.
             image = matrices.apply_columns(core.built_damping, algebra.owned(q))
-            if core.problem.attenuation is not None and getattr(core.basis, "moments", None):
+            if getattr(core.basis, "moments", None):
                 drag, energy = squares["damping"].diagonal(), squares["stiffness"].diagonal()
                 np.divide(
                     drag, energy, out=self.lags, where=(np.diff(lifts.indptr) == 0) & (energy > 0)
